@@ -1,0 +1,1 @@
+from .models.igbm import IGBM as IGBM

@@ -1,0 +1,105 @@
+"""Checks on arguments. Values are checked when concrete, shapes and types always."""
+
+import operator
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """`value` as a NumPy array, or None while JAX is tracing it."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def require(
+    name: str, value: Any, holds: Callable[[np.ndarray], Any], wanted: str
+) -> None:
+    """Raise "`name` must be `wanted`" unless `holds` for every element."""
+    values = concrete(value)
+    if values is None:
+        return
+    if values.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    bad = ~np.asarray(holds(values))
+    if bad.any():
+        raise ValueError(f"{name} must be {wanted}, got {values[bad].flat[0]}")
+
+
+def finite(name: str, value: Any) -> None:
+    require(name, value, np.isfinite, "finite")
+
+
+def non_negative(name: str, value: Any) -> None:
+    require(name, value, lambda x: np.isfinite(x) & (x >= 0), "finite and at least 0")
+
+
+def positive(name: str, value: Any) -> None:
+    require(name, value, lambda x: np.isfinite(x) & (x > 0), "finite and above 0")
+
+
+def scalar(name: str, value: Any) -> None:
+    if np.shape(value) != ():
+        raise ValueError(
+            f"{name} must be a scalar, got shape {np.shape(value)}; "
+            "use jax.vmap for a batch of values"
+        )
+
+
+def interval(t0: Any, t1: Any) -> None:
+    """Check that [t0, t1] is a finite interval of positive length."""
+    for name, value in (("t0", t0), ("t1", t1)):
+        scalar(name, value)
+        finite(name, value)
+    start, end = concrete(t0), concrete(t1)
+    if start is not None and end is not None and end <= start:
+        raise ValueError(f"t1 must be later than t0, got t0={start} and t1={end}")
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as a Python int of at least `minimum`."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} must be a Python int: make it static under jax.jit")
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if operator.index(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return operator.index(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {listed}, got {value!r}")
+
+
+def float_dtype(dtype: DTypeLike | None, *inputs: Any) -> np.dtype:
+    """The dtype to work in: `dtype`, else that of the inputs, else JAX's default.
+
+    Python numbers and integer arrays among the inputs have no say.
+    """
+    if dtype is None:
+        given = [
+            jax.dtypes.canonicalize_dtype(leaf.dtype)
+            for leaf in jax.tree.leaves(inputs)
+            if isinstance(leaf, jax.Array | np.ndarray | np.generic)
+            and jnp.issubdtype(leaf.dtype, jnp.floating)
+            and not getattr(leaf, "weak_type", False)
+        ]
+        if not given:
+            return jnp.result_type(float)
+        return max(np.dtype("float32"), *given, key=lambda each: each.itemsize)
+    dtype = np.dtype(dtype)
+    if dtype not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64, got {dtype}")
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise ValueError(
+            "dtype is float64, but JAX's 64-bit mode is off: call "
+            'jax.config.update("jax_enable_x64", True) first'
+        )
+    return dtype

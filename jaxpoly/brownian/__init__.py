@@ -1,0 +1,1 @@
+"""Brownian motion: the Gaussian stream, polynomials, areas and the diffrax path."""

@@ -1,0 +1,109 @@
+"""A counter-based stream of Gaussian pairs that XLA fuses into its consumer.
+
+Drawing normals is most of the cost of a step. `jax.random.normal` runs Threefry as
+a loop and inverts the error function; here Threefry is unrolled and Box–Muller is
+done with polynomials, so that noise and step become one vector loop.
+
+The radius comes from 32 bits, so the tails end at sqrt(64 log 2) = 6.66 standard
+deviations, beyond which a true normal lies with probability 2.7e-11.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+
+
+def seeds(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> UInt32[Array, "*shape 2"]:
+    """Threefry keys for independent streams, from a typed or old-style JAX key."""
+    return jax.random.bits(key, (*shape, 2), jnp.uint32)
+
+
+def threefry(
+    seed: UInt32[Array, "... 2"], x0: UInt32[Array, "..."], x1: UInt32[Array, "..."]
+) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
+    """Threefry-2x32 with 20 rounds (Salmon et al., 2011) of the counter (x0, x1)."""
+    keys = (seed[..., 0], seed[..., 1], seed[..., 0] ^ seed[..., 1] ^ _KEY_PARITY)
+    x0, x1 = x0 + keys[0], x1 + keys[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x0 = x0 + x1
+            x1 = ((x1 << bits) | (x1 >> (32 - bits))) ^ x0
+        x0, x1 = x0 + keys[group % 3], x1 + (keys[(group + 1) % 3] + group)
+    return x0, x1
+
+
+@functools.cache
+def _interpolant(
+    function: Callable[[np.ndarray], np.ndarray], limit: float, degree: int
+) -> list[float]:
+    """Coefficients in x², highest first, of an even function on [−limit, limit]."""
+    fit = np.polynomial.Chebyshev.interpolate(
+        lambda square: function(np.sqrt(square)), degree, domain=[0, limit**2]
+    )
+    return fit.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+
+
+def _even(
+    function: Callable[[np.ndarray], np.ndarray], x: Array, limit: float, degree: int
+) -> Array:
+    square = x * x
+    first, *rest = _interpolant(function, limit, degree)
+    return functools.reduce(lambda total, c: total * square + c, rest, first)
+
+
+def _atanh_ratio(s: np.ndarray) -> np.ndarray:
+    return np.arctanh(s) / s
+
+
+def _radius(word: UInt32[Array, "..."], dtype: np.dtype) -> Float[Array, "..."]:
+    """sqrt(−2 log u) for u = (word | 1) / 2³², which is never 0 or 1."""
+    word = word | 1
+    # Write u = (1 + f) / 2^shift with 1 + f in [√½, √2]. The shift wraps the leading
+    # one away and leaves f exact, so float32 stays accurate where u is close to 1.
+    rounded = word.astype(jnp.float32) * math.sqrt(2)
+    shift = 127 + 32 - (lax.bitcast_convert_type(rounded, jnp.uint32) >> 23)
+    f = (word << shift).astype(jnp.int32).astype(dtype)
+    s = f / (2.0**33 + f)  # log(1 + f) = 2 atanh(s), with f in units of 2⁻³²
+    atanh = s * _even(_atanh_ratio, s, 0.172, 2 if dtype == np.float32 else 5)
+    return jnp.sqrt(2 * math.log(2) * shift.astype(jnp.int32).astype(dtype) - 4 * atanh)
+
+
+def _half_cosine(x: np.ndarray) -> np.ndarray:
+    return np.cos(np.pi * x)
+
+
+def _half_sine_ratio(x: np.ndarray) -> np.ndarray:
+    return np.sin(np.pi * x) / x
+
+
+def box_muller(
+    radial: UInt32[Array, "..."], angular: UInt32[Array, "..."], dtype: DTypeLike
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Two independent standard normals from two random words."""
+    dtype = np.dtype(dtype)
+    degree = 4 if dtype == np.float32 else 7
+    # The lowest bit picks a half of the circle, the others an angle πx within it.
+    radius = _radius(radial, dtype)
+    radius = jnp.where(angular & 1 == 0, radius, -radius)
+    x = (angular | 1).astype(jnp.int32).astype(dtype) * 2.0**-32
+    cosine = _even(_half_cosine, x, 0.5, degree)
+    sine = x * _even(_half_sine_ratio, x, 0.5, degree)
+    return radius * cosine, radius * sine
+
+
+def normal_pair(
+    seed: UInt32[Array, "... 2"], i: ArrayLike, j: ArrayLike, dtype: DTypeLike
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """The pair of independent standard normals at place (i, j) of a stream."""
+    i, j = (jnp.asarray(index).astype(jnp.uint32) for index in (i, j))
+    return box_muller(*threefry(seed, i, j), dtype)

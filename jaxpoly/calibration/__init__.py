@@ -1,0 +1,1 @@
+"""Fitting models: by likelihood, and through the simulator."""

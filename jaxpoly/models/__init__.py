@@ -1,0 +1,1 @@
+"""The equations: IGBM in closed form, and any drift and diffusion."""

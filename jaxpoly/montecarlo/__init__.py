@@ -1,0 +1,1 @@
+"""Batches of paths, and the estimates made from them."""

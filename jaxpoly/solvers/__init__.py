@@ -1,0 +1,1 @@
+"""One pure step function per method, and the diffrax solvers over them."""
