@@ -1,1 +1,13 @@
 from .models.igbm import IGBM as IGBM
+from .brownian.areas import Areas as Areas
+from .brownian.areas import iterated_integrals as iterated_integrals
+from .brownian.areas import space_space_time_mean as space_space_time_mean
+from .brownian.areas import space_space_time_variance as space_space_time_variance
+from .brownian.areas import square_integral_mean as square_integral_mean
+from .brownian.basis import eigenfunction as eigenfunction
+from .brownian.basis import eigenvalue as eigenvalue
+from .brownian.basis import jacobi as jacobi
+from .brownian.path import BrownianPath as BrownianPath
+from .brownian.polynomial import BrownianPolynomial as BrownianPolynomial
+from .brownian.polynomial import levy_area as levy_area
+from .io.series import read_series as read_series
