@@ -1,5 +1,6 @@
 """Rows of text cells: what text files and workbooks are both turned into."""
 
+import random
 import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
@@ -44,5 +45,9 @@ def is_missing(cell: str) -> bool:
 
 
 def sample(items: Sequence[T], size: int = 200) -> Sequence[T]:
-    """All of a short sequence, or about `size` items spread over a long one."""
-    return items[:: max(1, len(items) // size)]
+    """Up to `size` items in order, at fixed but uneven places.
+
+    An even stride could land on nothing but Sundays.
+    """
+    places = random.Random(0).sample(range(len(items)), min(size, len(items)))
+    return [items[place] for place in sorted(places)]

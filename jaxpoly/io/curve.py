@@ -125,6 +125,9 @@ def _from_columns(table: Table, decimal: DecimalMark | None) -> Curve:
     named = [j for j in named if "yield" not in table.names[j].lower()]
     index = (labelled or named or columns)[0]
     columns.remove(index)
+    for row in (*table.layout.above[-1:], *table.layout.below[:1]):
+        if is_number(row.at(columns[0])):
+            raise _not_a_maturity(row.line, row.at(index))
     yields, percent = table.numbers(columns[0], range(len(table.lines)), decimal)
     return _curve(_maturities(table, index, decimal), yields, None, percent)
 
@@ -139,8 +142,14 @@ def _maturities(table: Table, index: int, decimal: DecimalMark | None) -> np.nda
     years[bare] = table.numbers(index, bare, decimal)[0] / per_year
     for line, cell, maturity in zip(table.lines, cells, years, strict=True):
         if not maturity > 0:
-            raise ValueError(f"line {line}: {quote(cell)} is not a maturity above 0")
+            raise _not_a_maturity(line, cell)
     return years
+
+
+def _not_a_maturity(line: int, cell: str) -> ValueError:
+    return ValueError(
+        f"line {line}: {quote(cell)} is not a maturity above 0, such as 0.25 or 3M"
+    )
 
 
 def _curve(

@@ -74,7 +74,7 @@ def _delimiter(lines: list[str], decimal: DecimalMark | None) -> str:
     filled = [line for line in lines if line.strip()]
     some = sample(filled, 50)
     bare = [line for line in some if _is_one_number(line)]
-    if 2 * len(bare) < len(some):
+    if len(bare) <= 0.6 * sum(bool(re.search(r"\d", line)) for line in some):
         return max(_DELIMITERS, key=lambda delimiter: _score(some, delimiter))
     if decimal == "," or not any("," in line for line in bare):
         return "\t"

@@ -28,6 +28,7 @@ class Layout:
     above: list[Row]  # all that precedes the data, the header included
     header: Row | None
     body: list[Row]
+    below: list[Row]
     key: int  # the column by which rows of data were recognised
     dated: bool  # whether that column holds written dates
 
@@ -38,11 +39,12 @@ def find_layout(rows: list[Row], is_key: Callable[[str], bool]) -> Layout | None
     Rows between those stay in, so that a damaged one is reported and not dropped.
     """
     some = sample(rows)
-    dates, others = _census(some, is_date), _census(some, is_key)
+    dates = _census(some, is_date)
+    others = _census(some, is_key) or _census(rows, is_key)  # values may be sparse
     most = max(map(len, others.values()), default=0)
     if not most:
         return None
-    dates = {j: cells for j, cells in dates.items() if 2 * len(cells) > most}
+    dates = {j: cells for j, cells in dates.items() if 2 * len(cells) >= most}
     if dates:
         # The column that says most: days before months, and both before a constant.
         key = max(dates, key=lambda j: sum(map(len, set(dates[j]))))
@@ -57,7 +59,7 @@ def find_layout(rows: list[Row], is_key: Callable[[str], bool]) -> Layout | None
         for row in body
         if not _is_comment(row) and (header is None or row.cells != header.cells)
     ]
-    return Layout(above, header, body, key, bool(dates)) if body else None
+    return Layout(above, header, body, rows[stop:], key, bool(dates)) if body else None
 
 
 def _census(rows: Sequence[Row], holds: Callable[[str], bool]) -> dict[int, list[str]]:
@@ -102,9 +104,14 @@ def _extent(
         start -= 1
     while stop < len(rows) and may_be_data(rows[stop]):
         stop += 1
-    while stop > start and _SUMMARY.match(next(filter(None, rows[stop - 1].cells))):
+    while stop > start and _is_summary(rows[stop - 1]):
         stop -= 1
     return start, stop
+
+
+def _is_summary(row: Row) -> bool:
+    label = next(filter(None, row.cells))
+    return bool(_SUMMARY.match(label)) and not any(map(is_date, row.cells))
 
 
 def _is_comment(row: Row) -> bool:

@@ -117,7 +117,7 @@ class Table:
         labels = self._labels(index)
         for row in (*self.layout.above, *self._notes):
             first, *rest = filter(None, row.cells)
-            if fold(first) == fold(self.names[index]) and row.at(index) != first:
+            if fold(first) == fold(self.names[index]) and row is not self.layout.header:
                 labels.update(rest)
         for row in self.layout.above:
             first, *rest = filter(None, row.cells)

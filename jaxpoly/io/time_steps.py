@@ -35,7 +35,8 @@ def time_steps(dates: np.ndarray) -> tuple[np.ndarray, str]:
         return _counted(counts, 1, TRADING_DAYS, "trading days, 1/252 year each")
 
     months = np.round(gaps * 12 / _DAYS)
-    if months.min() > 0 and (abs(gaps - months * _DAYS / 12) < 5).all():
+    drift = np.cumsum(gaps - months * _DAYS / 12)  # in days, from whole months
+    if months.min() > 0 and abs(drift).max() < 10:
         each = int(np.quantile(months, 0.5, method="lower"))
         name = _MONTHLY.get(each, f"every {each} months")
         return _counted(months, each, 12, f"{name}, {Fraction(each, 12)} year each")
@@ -57,7 +58,7 @@ def _counted(
 
 def _weekdays(days: np.ndarray) -> np.ndarray:
     """The weekdays that each step covers; a stray weekend row counts as one."""
-    return np.maximum(np.busday_count(days[:-1], days[1:]), 1)
+    return np.maximum(np.busday_count(days[:-1] + _DAY, days[1:] + _DAY), 1)
 
 
 def _trading_days(days: np.ndarray) -> np.ndarray:
