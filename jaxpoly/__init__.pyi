@@ -11,3 +11,10 @@ from .brownian.path import BrownianPath as BrownianPath
 from .brownian.polynomial import BrownianPolynomial as BrownianPolynomial
 from .brownian.polynomial import levy_area as levy_area
 from .io.series import read_series as read_series
+from .models.sde import SDE as SDE
+from .montecarlo.simulate import simulate as simulate
+from .solvers.log_ode import LogODE as LogODE
+from .solvers.parabola_ode import ParabolaODE as ParabolaODE
+from .solvers.terms import to_stratonovich as to_stratonovich
+from .calibration.density import transition_logpdf as transition_logpdf
+from .calibration.fit import fit as fit
