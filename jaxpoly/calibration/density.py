@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _checks
 from ..models.igbm import IGBM
@@ -38,6 +38,11 @@ class Steps(NamedTuple):
     def drift(self) -> Batch:
         """The mean of x."""
         return -self.decay - self.variance / 2
+
+    @property
+    def plunges(self) -> Bool[Array, " batch"]:
+        """Long falls from far above b, where the integrand can have a second peak."""
+        return (self.decay > 8) & (self.inflow != 0) & (jnp.abs(self.inflow) < self.y0)
 
 
 def transition_logpdf(
@@ -83,7 +88,8 @@ def transition_logpdf(
         warnings.warn(
             f"{count} of {error.size} log densities may be off by more than 0.001. "
             "More nodes help in the far tails, but not if the step is too long: "
-            "sigma √dt above 2.5 (0.5 if it crosses zero), or a dt above 80.",
+            "sigma √dt above 2.5 (0.4 if it crosses zero), or a·dt above 80 (8 from "
+            "far above b).",
             CalibrationWarning,
             stacklevel=2,
         )
@@ -122,7 +128,8 @@ def positive_logpdf(steps: Steps, nodes: int) -> tuple[Batch, Batch]:
     x = jnp.log((y1 + jnp.abs(inflow)) / (y0 + jnp.abs(inflow)))
     start = jnp.sqrt(9 + x**2 / 4) - 3
     logpdf, error = log_integral(log_f, args, start, jnp.sqrt(variance / 12), nodes)
-    return logpdf - jnp.log(unit), error + truncation_error(variance)
+    error += truncation_error(variance)
+    return logpdf - jnp.log(unit), jnp.where(steps.plunges, jnp.inf, error)
 
 
 def _crossing_logpdf(steps: Steps, nodes: int) -> tuple[Batch, Batch]:
@@ -137,8 +144,8 @@ def _crossing_logpdf(steps: Steps, nodes: int) -> tuple[Batch, Batch]:
     y0, y1, _, inflow, variance = steps
     args = y0, y1, inflow, steps.drift, variance
     logpdf, error = log_integral(log_f, args, steps.drift, jnp.sqrt(variance), nodes)
-    second_peak = jnp.exp(-2.5 / variance)  # long steps have one, which the rule misses
-    return logpdf, error + second_peak
+    error += jnp.exp(-1.5 / variance)  # a second peak, at large x, grows with the step
+    return logpdf, jnp.where(steps.plunges, jnp.inf, error)
 
 
 def _signed_logpdf(steps: Steps, nodes: int) -> tuple[Batch, Batch]:

@@ -92,7 +92,7 @@ def estimate(data: Transitions, fixed: Mapping[str, float]) -> Estimate:
 def _covariance(
     expansion: Expansion, basis: Float[np.ndarray, "3 free"]
 ) -> Float[np.ndarray, "3 3"]:
-    """The inverse of the observed information along `basis`; NaN if there is no peak."""
+    """The inverse of the observed information along `basis`; NaN without a peak."""
     try:
         root = np.linalg.cholesky(-expansion.along(basis).hessian)
     except np.linalg.LinAlgError:

@@ -76,7 +76,7 @@ def fit(
     >>> rates = [4.1, 4.4, 4.2, 3.9, 4.0, 4.3, 4.6, 4.5, 4.2, 4.3, 4.0, 3.8]
     >>> result = jp.fit(rates, dt=1 / 12, fixed={"a": 5.0})
     >>> print(f"b = {result.model.b:.2f} ± {result.stderr.b:.2f}")
-    b = 4.15 ± 0.19
+    b = 4.15 ± 0.20
     """
     data, fixed = transitions(values, dt, shift), _checked(fixed)
     found = estimate(data, fixed)
