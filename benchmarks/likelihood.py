@@ -3,6 +3,8 @@
 The comparisons with pymle need `pip install pymle-diffusion`.
 """
 
+# pyright: reportMissingImports=false
+
 import contextlib
 import importlib.util
 import io

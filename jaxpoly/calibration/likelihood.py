@@ -4,6 +4,7 @@ The likelihood is smooth in these at a = 0, where b has no meaning. All is compu
 float64 and in blocks of one size, so that one compilation serves every series.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.optimize import nnls
 
 from .density import NODES, Steps, positive_logpdf
 
@@ -20,6 +20,10 @@ Transitions = Float[np.ndarray, "3 steps"]
 """The rows y₀, y₁ and dt."""
 
 _BLOCK = 512
+# JAX 0.10 still has XLA's older emitters, which halve the time to compile and to run.
+_OPTIONS = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
 
 
 class Expansion(NamedTuple):
@@ -56,9 +60,10 @@ def first_guess(data: Transitions) -> Theta:
     returns = np.log(y1 / y0) / np.sqrt(dt)
     design = np.stack([-np.sqrt(dt), np.sqrt(dt) / y0], axis=1)
     norms = np.linalg.norm(design, axis=0)
-    drift, misfit = nnls(design / norms, returns + np.var(returns) * np.sqrt(dt) / 2)
+    response = returns + np.var(returns) * np.sqrt(dt) / 2
+    drift = np.linalg.lstsq(design / norms, response)[0] / norms
     with np.errstate(divide="ignore"):
-        return np.append(drift / norms, np.log(misfit / np.sqrt(dt.size)))
+        return np.append(drift, np.log(np.std(response - design @ drift)))
 
 
 def _by_block(
@@ -84,7 +89,7 @@ def _logpdf(thetas: Array, block: Array) -> tuple[Array, Array]:
     return positive_logpdf(steps, NODES)
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options=_OPTIONS)
 def _derivatives(thetas: Array, block: Array) -> tuple[Array, ...]:
     """Each step has its own copy of θ, so one backward pass gives every score."""
 

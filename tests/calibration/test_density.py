@@ -75,10 +75,11 @@ def test_is_lognormal_without_inflow_out_to_the_far_tails(a, b):
 
 
 def test_a_long_step_reaches_the_stationary_law():
-    law = stats.invgamma(1 + 2 * 4 / 0.5**2, scale=2 * 4 * 0.2 / 0.5**2)
-    y1 = law.ppf([1e-6, 0.05, 0.5, 0.95, 1 - 1e-6])
+    shape, scale = 1 + 2 * 4 / 0.5**2, 2 * 4 * 0.2 / 0.5**2
+    y1 = stats.invgamma.ppf([1e-6, 0.05, 0.5, 0.95, 1 - 1e-6], shape, scale=scale)
+    exact = stats.invgamma.logpdf(y1, shape, scale=scale)
     got = logpdf(jp.IGBM(4.0, 0.2, 0.5), 0.5, y1, 6.0)
-    np.testing.assert_allclose(got, law.logpdf(y1), atol=1e-6)
+    np.testing.assert_allclose(got, exact, atol=1e-6)
 
 
 @pytest.mark.parametrize("y1", [2e-5, 1e-3, 0.03, 30.0])
@@ -163,9 +164,10 @@ def test_hessian_in_the_parameters_matches_finite_differences():
 
 @pytest.mark.parametrize(("dtype", "decades"), [("float32", 18), ("float64", 100)])
 def test_far_tails_are_finite_and_fall_away(dtype, decades):
+    y0 = np.full(GRID, 0.03, dtype)
     y1 = np.resize(0.03 * np.logspace(-decades, decades, 41), GRID).astype(dtype)
     with pytest.warns(CalibrationWarning, match="may be off"):
-        got = jp.transition_logpdf(MODEL, *np.full((1, GRID), 0.03, dtype), y1, 0.25)
+        got = jp.transition_logpdf(MODEL, y0, y1, 0.25)
     assert np.isfinite(got).all()
     assert (np.diff(got[:21]) > 0).all()
     assert (np.diff(got[20:41]) < 0).all()

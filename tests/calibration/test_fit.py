@@ -4,6 +4,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from jax.typing import ArrayLike
 from scipy import optimize, stats
 
 import jaxpoly as jp
@@ -38,7 +39,7 @@ def parameters(result):
     return np.array([result.model.a, result.model.b, result.model.sigma])
 
 
-def log_likelihood(p, values, dt=DT):
+def log_likelihood(p, values, dt: ArrayLike = DT):
     model = jp.IGBM(*map(float, p))
     return float(jp.transition_logpdf(model, values[:-1], values[1:], dt).sum())
 

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -25,7 +26,7 @@ def yor_logpdf(x, log_d, t):
 @pytest.mark.parametrize("variance", [0.5, 2.0, 6.0])
 def test_series_is_within_its_stated_remainder_of_yors_integral(variance):
     log_d = np.array([-1.5, -0.5, 0.0, 0.3, 1.0, 4.0])
-    x, variances = np.linspace(-1, 2, 6), np.full(6, variance)
+    x, variances = np.linspace(-1, 2, 6), jnp.full(6, variance)
     exact = [yor_logpdf(*each, variance / 4) for each in zip(x, log_d, strict=True)]
     got = jax.jit(joint_logpdf)(x, log_d, np.zeros(6), variances)
     assert np.all(np.abs(got - np.array(exact)) < truncation_error(variances))
