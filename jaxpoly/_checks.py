@@ -61,15 +61,24 @@ def interval(t0: Any, t1: Any) -> None:
         raise ValueError(f"t1 must be later than t0, got t0={start} and t1={end}")
 
 
-def count(name: str, value: Any, minimum: int = 1) -> int:
-    """`value` as a Python int of at least `minimum`."""
+def count(name: str, value: Any, minimum: int = 1, maximum: float = np.inf) -> int:
+    """`value` as a Python int from `minimum` to `maximum`."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} must be a Python int: make it static under jax.jit")
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if operator.index(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    if operator.index(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum}, got {value}")
     return operator.index(value)
+
+
+def key(value: Any) -> None:
+    dtype, shape = getattr(value, "dtype", None), np.shape(value)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == np.uint32 and len(shape) == 1):
+        raise TypeError(f"key must be one key like jax.random.key(0), got {value!r}")
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> None:
@@ -103,3 +112,34 @@ def float_dtype(dtype: DTypeLike | None, *inputs: Any) -> np.dtype:
             'jax.config.update("jax_enable_x64", True) first'
         )
     return dtype
+
+
+def times(name: str, value: Any, *, at_least: int = 1, repeats: bool = False) -> None:
+    """Check a one-dimensional array of finite times in increasing order."""
+    shape = jax.eval_shape(jnp.asarray, value).shape
+    if len(shape) != 1 or shape[0] < at_least:
+        raise ValueError(
+            f"{name} must be a one-dimensional array of {at_least} or more times, "
+            f"got shape {shape}"
+        )
+    finite(name, value)
+    ts = concrete(value)
+    if ts is not None:
+        (wrong,) = np.nonzero(ts[1:] < ts[:-1] if repeats else ts[1:] <= ts[:-1])
+        if wrong.size:
+            order = "in increasing order" if repeats else "strictly increasing"
+            raise ValueError(
+                f"{name} must be {order}, but {ts[wrong[0] + 1]} follows {ts[wrong[0]]}"
+            )
+
+
+def outside(t: Any, t0: Any, t1: Any) -> Any:
+    """Whether `t` lies outside [t0, t1] by more than rounding to float32 explains."""
+    slack = 2.0**-23 * (abs(t0) + abs(t1))
+    return (t < t0 - slack) | (t > t1 + slack) | (t != t)
+
+
+def within(name: str, t: Any, t0: Any, t1: Any) -> None:
+    start, end = concrete(t0), concrete(t1)
+    if start is not None and end is not None:
+        require(name, t, lambda t: ~outside(t, start, end), f"in [{start}, {end}]")

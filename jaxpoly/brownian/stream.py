@@ -8,9 +8,7 @@ The radius comes from 32 bits, so the tails end at sqrt(64 log 2) = 6.66 standar
 deviations, beyond which a true normal lies with probability 2.7e-11.
 """
 
-import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +17,20 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
+from .._approximation import Approximation
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
+
+_log_ratio = Approximation(
+    lambda f: -2 * np.log1p(f) / f, -0.293, 0.4143, float32=7, float64=13
+)
+_cosine = Approximation(
+    lambda square: np.cos(np.pi * square**0.5), 0, 0.25, float32=4, float64=6
+)
+_sine_ratio = Approximation(
+    lambda square: np.pi * np.sinc(square**0.5), 0, 0.25, float32=4, float64=6
+)
 
 
 def seeds(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> UInt32[Array, "*shape 2"]:
@@ -42,63 +52,30 @@ def threefry(
     return x0, x1
 
 
-@functools.cache
-def _interpolant(
-    function: Callable[[np.ndarray], np.ndarray], limit: float, degree: int
-) -> list[float]:
-    """Coefficients in x², highest first, of an even function on [−limit, limit]."""
-    fit = np.polynomial.Chebyshev.interpolate(
-        lambda square: function(np.sqrt(square)), degree, domain=[0, limit**2]
-    )
-    return fit.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
-
-
-def _even(
-    function: Callable[[np.ndarray], np.ndarray], x: Array, limit: float, degree: int
-) -> Array:
-    square = x * x
-    first, *rest = _interpolant(function, limit, degree)
-    return functools.reduce(lambda total, c: total * square + c, rest, first)
-
-
-def _atanh_ratio(s: np.ndarray) -> np.ndarray:
-    return np.arctanh(s) / s
-
-
-def _radius(word: UInt32[Array, "..."], dtype: np.dtype) -> Float[Array, "..."]:
+def radius(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
     """sqrt(−2 log u) for u = (word | 1) / 2³², which is never 0 or 1."""
     word = word | 1
     # Write u = (1 + f) / 2^shift with 1 + f in [√½, √2]. The shift wraps the leading
     # one away and leaves f exact, so float32 stays accurate where u is close to 1.
     rounded = word.astype(jnp.float32) * math.sqrt(2)
     shift = 127 + 32 - (lax.bitcast_convert_type(rounded, jnp.uint32) >> 23)
-    f = (word << shift).astype(jnp.int32).astype(dtype)
-    s = f / (2.0**33 + f)  # log(1 + f) = 2 atanh(s), with f in units of 2⁻³²
-    atanh = s * _even(_atanh_ratio, s, 0.172, 2 if dtype == np.float32 else 5)
-    return jnp.sqrt(2 * math.log(2) * shift.astype(jnp.int32).astype(dtype) - 4 * atanh)
+    f = _signed(word << shift, dtype) * 2.0**-32
+    return jnp.sqrt(2 * math.log(2) * _signed(shift, dtype) + f * _log_ratio(f))
 
 
-def _half_cosine(x: np.ndarray) -> np.ndarray:
-    return np.cos(np.pi * x)
-
-
-def _half_sine_ratio(x: np.ndarray) -> np.ndarray:
-    return np.sin(np.pi * x) / x
+def _signed(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
+    return word.astype(jnp.int32).astype(dtype)
 
 
 def box_muller(
     radial: UInt32[Array, "..."], angular: UInt32[Array, "..."], dtype: DTypeLike
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Two independent standard normals from two random words."""
-    dtype = np.dtype(dtype)
-    degree = 4 if dtype == np.float32 else 7
     # The lowest bit picks a half of the circle, the others an angle πx within it.
-    radius = _radius(radial, dtype)
-    radius = jnp.where(angular & 1 == 0, radius, -radius)
-    x = (angular | 1).astype(jnp.int32).astype(dtype) * 2.0**-32
-    cosine = _even(_half_cosine, x, 0.5, degree)
-    sine = x * _even(_half_sine_ratio, x, 0.5, degree)
-    return radius * cosine, radius * sine
+    r = radius(radial, dtype)
+    r = jnp.where(angular & 1 == 0, r, -r)
+    x = _signed(angular | 1, dtype) * 2.0**-32
+    return r * _cosine(x * x), r * (x * _sine_ratio(x * x))
 
 
 def normal_pair(

@@ -1,0 +1,26 @@
+"""Assertions with tolerances from the standard error."""
+
+import numpy as np
+
+
+def assert_mean(samples, expected, *, errors=4.0, bias=0.0):
+    """The mean over the first axis is within `errors` standard errors, plus `bias`."""
+    samples = np.asarray(samples, dtype=float)
+    stderr = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    gap = abs(samples.mean(axis=0) - np.asarray(expected))
+    assert np.all(gap <= errors * stderr + bias), (gap, stderr)
+
+
+def assert_covariance(samples, expected, *, errors=4.5):
+    """The second moments of centred samples, of shape (draws, n)."""
+    samples = np.asarray(samples, dtype=float)
+    products = samples[:, :, None] * samples[:, None, :]
+    assert_mean(products, expected, errors=errors, bias=1e-12)
+
+
+def rms(x):
+    return float(np.sqrt(np.mean(np.square(x))))
+
+
+def order(steps, errors):
+    return -np.polyfit(np.log(steps), np.log(errors), 1)[0]
