@@ -1,0 +1,79 @@
+"""The high-order log-ODE method."""
+
+from typing import ClassVar
+
+import diffrax
+import equinox as eqx
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from .._trees import combine, size
+from ..brownian.areas import space_space_time_matrix
+from .base import AbstractPolynomialSolver, Areas
+from .fields import Fields, Noise, State, bracket, double_bracket, sum_over_noises
+from .runge_kutta import flow
+
+
+class LogODE(AbstractPolynomialSolver):
+    """The log-ODE method of Foster, Lyons and Oberhauser (2020), for diffrax.
+
+    For dy = f_0 dt + Σ f_i ∘ dW_i, a step solves over u in [0, 1]
+
+        dz/du = h f_0 + f_W + h [f_H, f_0] + Σ_ij E[L_ij] [f_i, [f_j, f_0]],
+
+    with the brackets by forward-mode derivatives. The mean of L is given W and H,
+    and K too if the path has it. The strong order is 1.5 and the weak order 2.
+
+    Attributes:
+        inner: The explicit Runge–Kutta method for the ODE, of order 2 or more.
+            Below order 4 it lowers the strong order to 1.
+        substeps: How many steps of it to take.
+        noise: "commutative" covers scalar and additive noise, and diagonal noise
+            whose entries depend on their own coordinate; it is checked near the
+            start value. "general" takes any noise, adds the estimate of the
+            space-space area, and has strong order 0.5.
+    """
+
+    inner: diffrax.AbstractERK = eqx.field(default_factory=diffrax.Tsit5, kw_only=True)
+    substeps: int = eqx.field(default=1, static=True, kw_only=True)
+    noise: str = eqx.field(default="commutative", static=True, kw_only=True)
+    _driver_degree: ClassVar[int] = 1
+
+    def advance(
+        self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
+    ) -> tuple[State, State]:
+        W, H, K = areas
+        # The area H ∧ W + 12 K ∧ H of noise that does not commute joins [f_H, h f_0].
+        partner = W if K is None else combine((1, W), (-12, K))
+        general = self.noise == "general"
+        first = bracket(
+            fields.along(H), fields.increment(h, partner if general else None), h
+        )
+        increment = fields.increment(h, W)
+
+        def second(t: Array, y: State) -> State:
+            def row(e: Noise) -> State:
+                return double_bracket(fields, e, mean_L_row(h, areas, e), h)(t, y)
+
+            return sum_over_noises(row, W)
+
+        # With m noises that term costs m brackets. It is of size h², so one value from
+        # the middle of the step serves every stage.
+        frozen = None
+        if size(W) > 1:
+            frozen = second(t + h / 2, combine((1, y), (0.5, increment(t, y))))
+
+        def field(u: Array, z: State) -> State:
+            at = t + u * h, z
+            last = second(*at) if frozen is None else frozen
+            return combine((1, increment(*at)), (1, first(*at)), (1, last))
+
+        return flow(field, y, h, self.inner, self.substeps)
+
+
+def mean_L_row(h: Array, areas: Areas, unit: Noise) -> Noise:
+    """E[L_ij] / h as j varies, for the noise i that `unit` picks."""
+    e, unflatten = ravel_pytree(unit)
+    j = tuple(None if x is None else ravel_pytree(x)[0] for x in areas)
+    i = tuple(None if x is None else (x * e).sum() for x in j)
+    return unflatten(space_space_time_matrix(h.astype(e.dtype), i, j, e))

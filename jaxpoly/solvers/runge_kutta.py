@@ -1,0 +1,87 @@
+"""The inner ODE solver: an explicit diffrax tableau, on [0, 1].
+
+For a field of scalar arithmetic the stages are unrolled, and XLA fuses the whole step
+into one loop over the paths. Any other field gets a loop over the stages: fusing
+those would recompute each stage for every component of the next.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._trees import combine, size
+from .fields import Field, State
+
+
+def flow(
+    field: Field, y0: State, h: Array, method: diffrax.AbstractERK, substeps: int
+) -> tuple[State, State]:
+    """Solve dy/du = field(u, y) from u = 0 to 1, with u in the dtype of `h`.
+
+    Returns y(1) and the tableau's estimate of its error. Whatever the estimate
+    alone needs is compiled away when it goes unused.
+    """
+    tableau, zero = method.tableau, jnp.zeros_like(h)
+    field = jax.jit(field)  # so that it is traced once, not once per stage
+    nodes = np.append(0, tableau.c) / substeps
+    rows = [np.zeros(0), *(row / substeps for row in tableau.a_lower)]
+    unroll = size(y0) == 1 and _is_scalar(field.trace(zero, y0).jaxpr)
+    looped = 0 if unroll else np.flatnonzero(tableau.b_sol)[-1] + 1
+
+    def substep(carry: tuple[State, State], u: Array) -> tuple[tuple, None]:
+        y, error = carry
+        slopes = _loop_stages(field, u, y, nodes[:looped], rows) if looped else []
+        for node, row in zip(nodes[looped:].tolist(), rows[looped:], strict=True):
+            slopes.append(field(u + node, _add(y, row, slopes)))
+        weights = tableau.b_sol / substeps, tableau.b_error / substeps
+        return (_add(y, weights[0], slopes), _add(error, weights[1], slopes)), None
+
+    start = y0, jax.tree.map(jnp.zeros_like, y0)
+    if substeps == 1:
+        return substep(start, zero)[0]
+    return lax.scan(substep, start, jnp.arange(substeps, dtype=h.dtype) / substeps)[0]
+
+
+def _add(y: State, weights: np.ndarray, slopes: list[State]) -> State:
+    terms = zip(weights.tolist(), slopes, strict=True)
+    return combine((1, y), *((weight, slope) for weight, slope in terms if weight))
+
+
+def _loop_stages(
+    field: Callable, u: Array, y: State, nodes: np.ndarray, rows: list[np.ndarray]
+) -> list[State]:
+    count = len(nodes)
+    matrix = np.array([np.pad(row, (0, count - len(row))) for row in rows[:count]])
+
+    def unstack(slopes: State) -> list[State]:
+        return [jax.tree.map(lambda k, i=i: k[i], slopes) for i in range(count)]
+
+    def stage(slopes: State, inputs: tuple[Array, ...]) -> tuple[State, None]:
+        i, node, row = inputs
+        point = combine((1, y), *zip(row[:-1], unstack(slopes), strict=False))
+        slope = field(u + node, point)
+        put = lax.dynamic_update_index_in_dim
+        return jax.tree.map(lambda ks, k: put(ks, k, i, 0), slopes, slope), None
+
+    empty = jax.tree.map(lambda y: jnp.zeros((count, *y.shape), y.dtype), y)
+    inputs = (
+        jnp.arange(count),
+        jnp.asarray(nodes, u.dtype),
+        jnp.asarray(matrix, u.dtype),
+    )
+    return unstack(lax.scan(stage, empty, inputs)[0])
+
+
+def _is_scalar(jaxpr: Any) -> bool:
+    """Whether every value that a jaxpr computes is a single number."""
+    return all(
+        all(getattr(out.aval, "size", 1) == 1 for out in equation.outvars)
+        and all(_is_scalar(p) for p in equation.params.values() if hasattr(p, "eqns"))
+        for equation in jaxpr.eqns
+    )

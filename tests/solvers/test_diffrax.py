@@ -1,0 +1,246 @@
+"""The solvers as citizens of diffrax."""
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+import pytest
+
+import jaxpoly as jp
+from tests.solvers.problems import NONLINEAR, NOT_COMMUTING, PAPER, Problem, solve
+from tests.stats import assert_covariance, assert_mean, rms
+
+KEY = jax.random.key(1)
+PATH = jp.BrownianPath(0, 1, 256, (), KEY)
+WHOLE = PATH.evaluate(0, 1, use_levy=True)
+both = pytest.mark.parametrize(
+    "solver", [jp.LogODE(), jp.ParabolaODE()], ids=["log", "parabola"]
+)
+BROWNIAN = Problem(lambda t, y, _: 0.0, lambda t, y, _: 1.0, 0.0)
+
+
+def run(problem, solver, dt0=1.0, path=PATH, t1=1.0, **options):
+    return diffrax.diffeqsolve(
+        problem.terms(path), solver, 0.0, t1, dt0, problem.y0, **options
+    )
+
+
+@both
+def test_integrals_that_one_step_gets_exactly(solver):
+    timed = run(BROWNIAN._replace(diffusion=lambda t, y, _: t), solver)
+    np.testing.assert_allclose(timed.ys[0], WHOLE.W / 2 - WHOLE.H)
+    langevin = Problem(
+        lambda t, y, _: {"x": y["v"], "v": 0.0},
+        lambda t, y, _: {"x": 0.0, "v": 1.0},
+        {"x": 0.0, "v": 0.0},
+    )
+    np.testing.assert_allclose(run(langevin, solver).ys["x"][0], WHOLE.W / 2 + WHOLE.H)
+
+
+def test_pytree_noise():
+    leaf = jax.ShapeDtypeStruct((), float)
+    path = jp.BrownianPath(0, 1, 8, {"p": leaf, "q": leaf}, KEY)
+    problem = Problem(
+        lambda t, y, _: {"p": 0, "q": 0},
+        lambda t, y, _: y,
+        {"p": 1.0, "q": 2.0},
+        ito=True,
+    )
+    got, W = run(problem, jp.LogODE(), 1 / 8, path).ys, path.evaluate(1)
+    for name, start in problem.y0.items():
+        np.testing.assert_allclose(got[name], start * np.exp(W[name] - 0.5), rtol=1e-4)
+
+
+def test_operator_of_integer_ones():
+    ones = lineax.DiagonalLinearOperator(jnp.ones(2, int))
+    problem = Problem(lambda t, y, _: -y, lambda t, y, _: ones, jnp.zeros(2), (2,))
+    ys = solve(problem, jp.LogODE(), 8, paths=20_000, cells=8)
+    assert_covariance(ys, 0.4323324 * np.eye(2))
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        diffrax.VirtualBrownianTree(0, 1, 1e-3, (), KEY, diffrax.SpaceTimeTimeLevyArea),
+        diffrax.UnsafeBrownianPath((), KEY, diffrax.SpaceTimeLevyArea),
+    ],
+    ids=["tree", "unsafe"],
+)
+def test_diffraxs_own_paths(path):
+    problem = Problem(lambda t, y, _: 0.0, lambda t, y, _: y / 2, 1.0)
+    got = run(problem, jp.LogODE(), 0.25, path, adjoint=diffrax.ForwardMode()).ys[0]
+    W = sum(path.evaluate(k / 4, (k + 1) / 4) for k in range(4))
+    np.testing.assert_allclose(got, np.exp(W / 2), rtol=1e-5)
+
+
+@both
+def test_dense_output_follows_the_parabola(solver):
+    ts = jnp.array([0.2, 0.5, 0.9])
+    solution = run(BROWNIAN, solver, saveat=diffrax.SaveAt(ts=ts, dense=True))
+    parabola = ts * WHOLE.W + 6 * ts * (1 - ts) * WHOLE.H
+    np.testing.assert_allclose(solution.ys, parabola)
+    np.testing.assert_allclose(solution.evaluate(0.2), parabola[0])
+
+
+def test_event():
+    problem = BROWNIAN._replace(drift=lambda t, y, _: 10.0)
+    event = diffrax.Event(lambda t, y, args, **_: y > 2)
+    solution = run(problem, jp.LogODE(), 1 / 64, event=event)
+    ts = np.arange(1, 65) / 64
+    first = next(t for t in ts if 10 * t + PATH.evaluate(t) > 2)
+    assert solution.result == diffrax.RESULTS.event_occurred
+    assert solution.ts[0] == pytest.approx(first)
+
+
+def test_plain_parabola_takes_no_derivatives():
+    @jax.custom_jvp
+    def opaque(y):
+        return y
+
+    opaque.defjvp(lambda *_: pytest.fail("differentiated"))
+    problem = Problem(lambda t, y, _: -opaque(y), lambda t, y, _: opaque(y), 1.0)
+    got = run(problem, jp.ParabolaODE(), 1 / 16).ys[0]
+    np.testing.assert_allclose(got, np.exp(WHOLE.W - 1), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("adjoint", "differentiate", "tolerance"),
+    [
+        (diffrax.RecursiveCheckpointAdjoint(), jax.grad, 1e-6),
+        (diffrax.DirectAdjoint(), jax.grad, 1e-6),
+        (diffrax.ForwardMode(), jax.jacfwd, 1e-6),
+        (diffrax.BacksolveAdjoint(solver=diffrax.Heun()), jax.grad, 2e-2),
+    ],
+    ids=["checkpoint", "direct", "forward", "backsolve"],
+)
+def test_adjoints_agree_with_finite_differences(adjoint, differentiate, tolerance):
+    problem = NONLINEAR._replace(diffusion=lambda t, y, s: 1 + s * jnp.cos(y))
+
+    def end(s):
+        return run(
+            problem, jp.LogODE(), 1 / 256, args=s, adjoint=adjoint, max_steps=256
+        ).ys[0]
+
+    expected = (end(jnp.array(0.5 + 1e-5)) - end(jnp.array(0.5 - 1e-5))) / 2e-5
+    np.testing.assert_allclose(differentiate(end)(0.5), expected, rtol=tolerance)
+
+
+def test_network_drift():
+    network = eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, key=KEY)
+
+    def end(network):
+        problem = NONLINEAR._replace(drift=lambda t, y, network: network(y))
+        return run(problem, jp.LogODE(), 1 / 8, args=network).ys[0]
+
+    gradient = eqx.filter_grad(end)(network)
+    up, down = (
+        end(eqx.apply_updates(network, jax.tree.map(lambda g, e=e: e * g, gradient)))
+        for e in (1e-6, -1e-6)
+    )
+    squared_norm = sum(jnp.sum(g**2) for g in jax.tree.leaves(gradient))
+    np.testing.assert_allclose((up - down) / 2e-6, squared_norm, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [jp.LogODE(), jp.ParabolaODE(corrected=True), diffrax.HalfSolver(jp.LogODE())],
+    ids=["log", "corrected", "half"],
+)
+def test_adapting_brings_no_bias(solver):
+    """IGBM is y = G (y0 + ab ∫ 1/G) for a geometric Brownian motion G."""
+
+    def error(key, tolerance):
+        path = jp.BrownianPath(0, 5, 4096, (), key)
+        controller = diffrax.PIDController(0, tolerance, pcoeff=0.1, icoeff=0.3)
+        solution = run(PAPER, solver, 0.5, path, 5.0, stepsize_controller=controller)
+        ts = jnp.linspace(0, 5, 4097)
+        noise = jax.vmap(lambda s, t: path.evaluate(s, t, use_levy=True))(
+            ts[:-1], ts[1:]
+        )
+        G = jnp.exp(0.6 * jnp.cumulative_sum(noise.W, include_initial=True) - 0.28 * ts)
+        integral = jnp.sum((1 / G[1:] + 1 / G[:-1]) / 2 * (1 - 0.6 * noise.H)) * ts[1]
+        return solution.ys[0] - G[-1] * (0.06 + 0.004 * integral), solution.stats
+
+    batch = jax.jit(jax.vmap(error, (0, None)))
+    (loose, stats), (tight, _) = (
+        batch(jax.random.split(KEY, 500), x) for x in (1e-5, 1e-6)
+    )
+    assert stats["num_rejected_steps"].sum() > 100
+    assert rms(tight) < rms(loose) / 2.5
+    assert_mean(loose, 0)
+    assert_mean(tight, 0)
+
+
+def test_float32_stays_float32():
+    path = jp.BrownianPath(0, 1, 8, jax.ShapeDtypeStruct((), jnp.float32), KEY)
+    arguments = jnp.float32([0, 1, 0.125, 1])
+    ys = diffrax.diffeqsolve(NONLINEAR.terms(path), jp.LogODE(), *arguments).ys
+    assert ys.dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    "diffusion",
+    [
+        NOT_COMMUTING.diffusion,
+        lambda t, y, _: jnp.diag(jnp.array([1.0, t * y[0] ** 2])),
+    ],
+    ids=["plain", "hidden at the start"],
+)
+def test_noise_that_does_not_commute_is_refused(diffusion):
+    with pytest.raises(Exception, match='noise="general"'):
+        solve(
+            NOT_COMMUTING._replace(diffusion=diffusion), jp.LogODE(), 4, paths=2
+        ).block_until_ready()
+
+
+DRIFT, DIFFUSION = NONLINEAR.terms(PATH).terms
+NO_H = diffrax.VirtualBrownianTree(0, 1, 1e-3, (), KEY)
+
+
+@pytest.mark.parametrize(
+    ("terms", "y0", "message"),
+    [
+        (NONLINEAR.terms(NO_H), 1.0, "levy_area=diffrax.SpaceTimeLevyArea"),
+        (NONLINEAR.terms(lambda s, t: t - s), 1.0, "jp.BrownianPath"),
+        (DRIFT, 1.0, r"MultiTerm\(diffrax.ODETerm\(drift\)"),
+        ((DRIFT, DIFFUSION), 1.0, r"MultiTerm\(diffrax.ODETerm\(drift\)"),
+        (diffrax.MultiTerm(DIFFUSION, DRIFT), 1.0, "got ControlTerm, ODETerm"),
+        (
+            NONLINEAR.terms(jp.BrownianPath(0, 1, 2, (2,), KEY)),
+            jnp.ones(2),
+            "DiagonalLinearOperator",
+        ),
+        (NONLINEAR.terms(PATH), 1j, "real and imaginary"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Complex dtype")
+def test_errors_show_the_right_call(terms, y0, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        diffrax.diffeqsolve(terms, jp.LogODE(), 0, 1, 0.5, y0)
+
+
+def test_backsolve_asks_for_a_solver_of_its_own():
+    def end(y0):
+        return run(
+            NONLINEAR._replace(y0=y0), jp.LogODE(), adjoint=diffrax.BacksolveAdjoint()
+        ).ys[0]
+
+    with pytest.raises(ValueError, match=r"BacksolveAdjoint\(solver="):
+        jax.grad(end)(1.0)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jp.LogODE(inner=diffrax.Euler()), "order 2 or more"),
+        (lambda: jp.LogODE(inner=diffrax.Kvaerno3()), "explicit"),
+        (lambda: jp.ParabolaODE(inner=diffrax.Bosh3()), "order 4 or more"),
+        (lambda: jp.LogODE(substeps=0), "substeps must be"),
+        (lambda: jp.LogODE(noise="diagonal"), "noise must be one of"),
+    ],
+)
+def test_bad_options(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

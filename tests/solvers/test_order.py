@@ -1,0 +1,138 @@
+"""Every solver on every kind of problem, against SlowRK or a closed form."""
+
+import functools
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpoly as jp
+from tests.solvers import problems
+from tests.solvers.problems import solve
+from tests.stats import order, rms
+
+SOLVERS = {
+    "log": (jp.LogODE(), 1.5),
+    "corrected": (jp.ParabolaODE(corrected=True), 1.5),
+    "plain": (jp.ParabolaODE(), 1.0),
+}
+NAMES = ["NONLINEAR", "TIME_DEPENDENT", "COMMUTING", "ADDITIVE", "ITO"]
+STEPS = [16, 32, 64, 128]
+WITH_K = diffrax.SpaceTimeTimeLevyArea
+
+
+@functools.cache
+def reference(name, levy_area=diffrax.SpaceTimeLevyArea):
+    problem, options = getattr(problems, name), {"cells": 4096, "levy_area": levy_area}
+    if name == "ITO":  # corrected by hand
+        problem = problems.NONLINEAR._replace(
+            drift=lambda t, y, _: (
+                jnp.sin(y) - y / 2 + (1 + jnp.cos(y) / 2) * jnp.sin(y) / 4
+            )
+        )
+    return solve(problem, diffrax.SlowRK(), 4096, **options)
+
+
+def errors(name, solver, levy_area=diffrax.SpaceTimeLevyArea):
+    problem, exact = getattr(problems, name), reference(name, levy_area)
+    options = {"cells": 4096, "levy_area": levy_area}
+    return [rms(solve(problem, solver, n, **options) - exact) for n in STEPS]
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("name", NAMES)
+def test_strong_order_forwards_and_backwards(name, solver):
+    solver, expected = SOLVERS[solver]
+    assert solver.strong_order(None) == expected
+    assert order(STEPS, errors(name, solver)) == pytest.approx(expected, abs=0.15)
+
+    # Backwards, the exact answer is the start of a fine forward solve.
+    problem, ends = getattr(problems, name), reference(name)
+    backward = [
+        rms(
+            solve(problem, solver, n, t0=1.0, t1=0.0, cells=4096, starts=ends)
+            - jnp.asarray(problem.y0)[None]
+        )
+        for n in STEPS
+    ]
+    assert order(STEPS, backward) == pytest.approx(expected, abs=0.15)
+
+
+@pytest.mark.parametrize("name", ["NONLINEAR", "COMMUTING"])
+def test_K_lowers_the_error_in_both_directions(name):
+    problem, ends = getattr(problems, name), reference(name, WITH_K)
+    without = errors(name, jp.LogODE())[-1]
+    assert errors(name, jp.LogODE(), levy_area=WITH_K)[-1] < without / 1.5
+    back = solve(
+        problem,
+        jp.LogODE(),
+        128,
+        t0=1.0,
+        t1=0.0,
+        cells=4096,
+        levy_area=WITH_K,
+        starts=ends,
+    )
+    back_without = solve(
+        problem, jp.LogODE(), 128, t0=1.0, t1=0.0, cells=4096, starts=reference(name)
+    )
+    y0 = jnp.asarray(problem.y0)[None]
+    assert rms(back - y0) < rms(back_without - y0) / 1.5
+
+
+def closed_form(method, steps, paths=2000):
+    def one(key):
+        path, ts = jp.BrownianPath(0, 5, 1280, (), key), jnp.linspace(0, 5, steps + 1)
+        noise = jax.vmap(lambda s, t: path.evaluate(s, t, use_levy=True))(
+            ts[:-1], ts[1:]
+        )
+        model = jp.IGBM(0.1, 0.04, 0.6)
+        return jp.integrate(model, 0.06, ts, noise.W, noise.H, method=method)[-1]
+
+    return jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), paths))
+
+
+def test_paper_model_is_solved_as_well_as_by_the_closed_forms():
+    exact = closed_form("log_ode", 1280)
+
+    def error(solver, steps, **options):
+        got = solve(
+            problems.PAPER, solver, steps, t1=5.0, paths=2000, cells=1280, **options
+        )
+        return rms(got - exact)
+
+    for method, solver in [
+        ("log_ode", jp.LogODE()),
+        ("parabola_ode", jp.ParabolaODE()),
+    ]:
+        for steps in (32, 128):
+            assert error(solver, steps) < 1.25 * rms(closed_form(method, steps) - exact)
+    assert error(jp.LogODE(), 160, levy_area=WITH_K) < error(jp.LogODE(), 160) / 2
+
+
+@pytest.mark.parametrize(
+    ("solver", "levy_area", "degree"),
+    [
+        (jp.LogODE(noise="general"), diffrax.SpaceTimeLevyArea, 2),
+        (jp.LogODE(noise="general"), WITH_K, 3),
+        (jp.ParabolaODE(noise="general"), diffrax.SpaceTimeLevyArea, 2),
+    ],
+)
+def test_general_noise_misses_only_the_unknown_area(solver, levy_area, degree):
+    options = {"paths": 2000, "levy_area": levy_area}
+    fine = solve(problems.NOT_COMMUTING, diffrax.Heun(), 1024, **options)
+    assert solver.strong_order(None) == 0.5
+    for steps in (1, 16):
+        error = rms(
+            (solve(problems.NOT_COMMUTING, solver, steps, **options) - fine)[:, 1]
+        )
+        # 8% is four standard errors of a root mean square with the area's kurtosis.
+        assert error == pytest.approx(np.sqrt(1 / steps / (8 * degree - 4)), rel=0.08)
+
+
+def test_a_low_order_inner_solver_reports_its_lower_order():
+    solver = jp.LogODE(inner=diffrax.Heun(), substeps=2)
+    assert solver.strong_order(None) == 1
+    assert order(STEPS, errors("NONLINEAR", solver)) == pytest.approx(1, abs=0.15)
