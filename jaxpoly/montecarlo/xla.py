@@ -1,0 +1,76 @@
+"""Everything that tunes XLA's CPU backend. None of it reaches other platforms."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
+
+# XLA stops at 256-bit vectors unless asked; a CPU without AVX-512 ignores this.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+def compiler_options(inputs: PyTree) -> dict[str, Any] | None:
+    """The options for a call made now: JAX takes them on the outermost `jit` only."""
+    probe = jnp.zeros(()) + 0  # a tracer inside any `jit`, even one with no inputs
+    arrays = [x for x in (probe, *jax.tree.leaves(inputs)) if isinstance(x, jax.Array)]
+    if any(isinstance(x, jax.core.Tracer) for x in arrays):
+        return None
+    on_cpu = all(device.platform == "cpu" for x in arrays for device in x.devices())
+    return _CPU_OPTIONS if on_cpu else None
+
+
+def tuned_jit(function: Callable[[Any, PyTree], T]) -> Callable[[Any, PyTree], T]:
+    """`jax.jit` of f(static, inputs), with wide vectors where they can be asked for."""
+    plain = jax.jit(function, static_argnums=0)
+    wide = jax.jit(function, static_argnums=0, compiler_options=_CPU_OPTIONS)
+    return lambda static, inputs: (wide if compiler_options(inputs) else plain)(
+        static, inputs
+    )
+
+
+def keep_threads(k: Array) -> Array:
+    """`k`, by a detour that keeps the enclosing loop on all cores.
+
+    JAX 0.12 compiles a whole loop of any size into one single-threaded kernel, unless
+    it holds an operation, such as a sort, that this kernel cannot express.
+    """
+    return lax.platform_dependent(
+        k, cpu=lambda k: jnp.sort(jnp.stack([k, k + 1]))[0], default=lambda k: k
+    )
+
+
+@jax.custom_jvp
+def stored(values: PyTree, k: Array) -> PyTree:
+    """`values`, computed once and written to memory; `k` is any counter from 0 up.
+
+    XLA gives each array that a step updates its own loop, and copies the whole
+    random number generator into each. It cannot fuse across a loop, even one that
+    never runs. (`lax.optimization_barrier` is gone before JAX 0.10 fuses.)
+    """
+
+    def never_run(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        return carry[0] + 1, jax.tree.map(jnp.negative, carry[1])
+
+    def on_cpu(values: PyTree) -> PyTree:
+        return lax.while_loop(lambda carry: carry[0] < 0, never_run, (k, values))[1]
+
+    return lax.platform_dependent(values, cpu=on_cpu, default=lambda values: values)
+
+
+stored.defjvp(lambda primals, tangents: (stored(*primals), tangents[0]))
+
+
+@jax.custom_jvp
+def stored_for_tangents(values: PyTree, k: Array, state: PyTree) -> PyTree:
+    """`values`, `stored` if `state` is being differentiated and else free to fuse."""
+    return values
+
+
+stored_for_tangents.defjvp(
+    lambda primals, tangents: (stored(*primals[:2]), tangents[0])
+)

@@ -1,0 +1,106 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxpoly as jp
+from tests.stats import assert_mean, order
+
+KEY = jax.random.key(0)
+MODEL = jp.IGBM(0.1, 0.04, 0.6)
+# From a spectral solution of the backward Kolmogorov equation, good to 1e-8.
+PRICES = {0.5: 0.97071032, 1: 0.94287772, 2: 0.89172768, 5: 0.77254918, 10: 0.64767832}
+
+
+def prices(
+    model=MODEL, y0=0.06, maturities=5, key=KEY, paths=2**16, steps=32, **options
+):
+    return jp.bond_prices(
+        model, y0, maturities, key=key, paths=paths, steps=steps, **options
+    )
+
+
+def test_reference_prices_in_any_order():
+    result = prices(maturities=[*reversed(PRICES), 0, 2], paths=2**19, steps=20)
+    expected = [*reversed(PRICES.values()), 1, PRICES[2]]
+    np.testing.assert_allclose(result.value, expected, rtol=0, atol=1e-5)
+
+
+def test_published_value():
+    """Thakoor, Tangman and Bhuruth (2012), doi:10.1186/2251-7456-6-72, table 4."""
+    assert prices(jp.IGBM(0.5, 0.08, 0.1), 0.05).value == pytest.approx(
+        0.708414, abs=1e-6
+    )
+
+
+def test_limits_where_closed_forms_blow_up():
+    calm = prices(jp.IGBM(0.1, 0.05, 1e-10), 0.03, 10)
+    assert calm.value == pytest.approx(0.68826875, abs=1e-8)
+    vasicek = jp.SDE(
+        lambda t, y, _: 1e-8 * (0.03 - y), lambda t, y, _: 0.01, calculus="ito"
+    )
+    result = prices(vasicek, 0.05, 10, steps=4)
+    assert abs(result.value - 0.61672422) < 3 * result.stderr < 1e-5
+
+
+def test_weak_order_two():
+    """Against Vasicek's formula, with parameters at which the bias is easy to see."""
+    a, b, sigma, y0, T = 1.0, 0.05, 0.5, 0.05, 2.0
+    B = -np.expm1(-a * T) / a
+    exact = np.exp(
+        (b - sigma**2 / (2 * a**2)) * (B - T) - sigma**2 * B**2 / (4 * a) - B * y0
+    )
+    sde = jp.SDE(lambda t, y, _: a * (b - y), lambda t, y, _: sigma, calculus="ito")
+    results = [prices(sde, y0, T, paths=2**20, steps=n) for n in (1, 2)]
+    errors = [abs(result.value - exact) for result in results]
+    assert all(e > 5 * r.stderr for e, r in zip(errors, results, strict=True))
+    assert order([1, 2], errors) > 2
+
+
+def test_sobol_cuts_the_standard_error_fifty_times():
+    assert prices(sampler="random").stderr > 50 * prices().stderr
+
+
+@pytest.mark.parametrize("sampler", ["random", "antithetic", "sobol"])
+def test_error_bars_cover(sampler):
+    def covers(key):
+        result = prices(key=key, paths=1024, steps=16, sampler=sampler)
+        return abs(result.value - PRICES[5]) < 2 * result.stderr
+
+    assert_mean(jax.lax.map(covers, jax.random.split(KEY, 1000)), 0.95, errors=3)
+
+
+def test_yields_of_a_flat_curve():
+    ends = [0.25, 0.5, 1.2, 10]
+    curve = jp.yield_curve(jp.IGBM(1, 0.05, 0), 0.05, ends, key=KEY, paths=64, steps=20)
+    np.testing.assert_allclose(curve.prices.value, np.exp(-0.05 * np.array(ends)))
+    np.testing.assert_allclose(curve.zero.value, 0.05)
+    stub = -np.expm1(-0.06) / (
+        np.exp(-0.05 * np.array([0.2, 0.7, 1.2])) @ [0.2, 0.5, 0.5]
+    )
+    expected = [4 * np.expm1(0.0125), 2 * np.expm1(0.025), stub, 2 * np.expm1(0.025)]
+    np.testing.assert_allclose(curve.par.value, expected)
+
+
+def test_error_bar_of_a_yield_follows_that_of_its_price():
+    curve = jp.yield_curve(MODEL, 0.06, [1, 5], key=KEY, paths=4096, steps=10)
+    expected = curve.prices.stderr / curve.prices.value / np.array([1.0, 5.0])
+    np.testing.assert_allclose(curve.zero.stderr, expected, rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"maturities": [1, -1]}, "maturities must be finite and at least 0"),
+        ({"maturities": []}, "maturities must hold"),
+        ({"y0": np.ones(2)}, "y0 must be a scalar"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        prices(**options)
+
+
+def test_traced_negative_maturity_gives_nan():
+    assert np.isnan(
+        jax.jit(lambda T: prices(maturities=T, paths=64, steps=2).value)(-1.0)
+    )

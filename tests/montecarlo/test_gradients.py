@@ -1,0 +1,59 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpoly as jp
+
+OPTIONS = {"key": jax.random.key(0), "paths": 256, "steps": 40}
+X = jnp.array([0.1, 0.04, 0.6, 0.06, 5.0])  # a, b, sigma, y0 and the horizon
+
+
+def simulated(x, **options):
+    return jp.simulate(jp.IGBM(*x[:3]), x[3], x[4], **OPTIONS | options).ys.mean()
+
+
+def expected(x):
+    return jp.expectation(jnp.sin, jp.IGBM(*x[:3]), x[3], x[4], **OPTIONS).value[0]
+
+
+def bond(x):
+    maturities = jnp.stack([jnp.array(1.3), x[4]])
+    return jp.bond_prices(jp.IGBM(*x[:3]), x[3], maturities, **OPTIONS).value.sum()
+
+
+def central_differences(f, x, step=1e-6):
+    return np.array([(f(x + e) - f(x - e)) / (2 * step) for e in step * np.eye(len(x))])
+
+
+@pytest.mark.parametrize("function", [simulated, expected, bond])
+def test_first_derivatives_in_both_modes_and_second_ones(function):
+    reverse = jax.jit(jax.grad(function))
+    np.testing.assert_allclose(reverse(X), central_differences(function, X), rtol=1e-6)
+    np.testing.assert_allclose(jax.jacfwd(function)(X), reverse(X), rtol=1e-10)
+    hessian = jax.jit(jax.hessian(function))(X)
+    np.testing.assert_allclose(
+        hessian, central_differences(reverse, X), rtol=1e-4, atol=1e-7
+    )
+
+
+def test_many_saved_times_are_differentiated_in_reverse():
+    def total(ts):
+        return jp.simulate(jp.IGBM(*X[:3]), 0.06, 5, save_at=ts, **OPTIONS).ys.mean()
+
+    ts = jnp.linspace(0.3, 4.9, 10)
+    np.testing.assert_allclose(
+        jax.grad(total)(ts), central_differences(total, ts), rtol=1e-5
+    )
+
+
+def test_gradients_at_zero_parameters_with_the_start_saved():
+    x = jnp.array([0, 0.04, 0, 0.06, 5])
+    gradient = jax.grad(simulated)(x, save_at=[0, 5])
+    np.testing.assert_allclose(gradient[np.array([0, 1, 3])], [-0.05, 0, 1], atol=1e-12)
+    assert np.isfinite(gradient).all()
+
+
+def test_gradient_memory_at_ten_thousand_steps():
+    gradient = jax.jit(jax.grad(lambda x: simulated(x, paths=100_000, steps=10_000)))
+    assert gradient.lower(X).compile().memory_analysis().temp_size_in_bytes < 30e6
