@@ -1,4 +1,3 @@
-from .models.igbm import IGBM as IGBM
 from .brownian.areas import Areas as Areas
 from .brownian.areas import iterated_integrals as iterated_integrals
 from .brownian.areas import space_space_time_mean as space_space_time_mean
@@ -10,11 +9,20 @@ from .brownian.basis import jacobi as jacobi
 from .brownian.path import BrownianPath as BrownianPath
 from .brownian.polynomial import BrownianPolynomial as BrownianPolynomial
 from .brownian.polynomial import levy_area as levy_area
+from .calibration.calibrate import calibrate as calibrate
+from .calibration.density import transition_logpdf as transition_logpdf
+from .calibration.fit import fit as fit
+from .calibration.quotes import fit_curve as fit_curve
+from .calibration.quotes import fit_options as fit_options
 from .io.series import read_series as read_series
+from .models.igbm import IGBM as IGBM
 from .models.sde import SDE as SDE
+from .montecarlo.bonds import bond_prices as bond_prices
+from .montecarlo.bonds import yield_curve as yield_curve
+from .montecarlo.convergence import convergence as convergence
+from .montecarlo.expectation import expectation as expectation
+from .montecarlo.integrate import integrate as integrate
 from .montecarlo.simulate import simulate as simulate
 from .solvers.log_ode import LogODE as LogODE
 from .solvers.parabola_ode import ParabolaODE as ParabolaODE
 from .solvers.terms import to_stratonovich as to_stratonovich
-from .calibration.density import transition_logpdf as transition_logpdf
-from .calibration.fit import fit as fit

@@ -14,7 +14,7 @@ from .. import _checks
 
 
 def space_space_time_matrix(
-    h: Any, i: tuple[Any, Any, Any], j: tuple[Any, Any, Any], same: Any
+    h: Any, i: tuple[Any, ...], j: tuple[Any, ...], same: Any
 ) -> Array:
     """E L_ij / h for two noises given as (W, H, K); `same` is 1 if i = j, else 0."""
     (W_i, H_i, K_i), (W_j, H_j, K_j) = i, j

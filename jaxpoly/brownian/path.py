@@ -46,10 +46,10 @@ class BrownianPath(diffrax.AbstractBrownianPath):
     (2,)
     """
 
-    t0: Any  # pyright: ignore[reportIncompatibleVariableOverride]
-    t1: Any  # pyright: ignore[reportIncompatibleVariableOverride]
+    t0: Any
+    t1: Any
     steps: int = eqx.field(static=True)
-    levy_area: type = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    levy_area: type = eqx.field(static=True)
     _cells: PyTree[Cells]
 
     def __init__(

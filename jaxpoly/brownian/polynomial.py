@@ -54,8 +54,8 @@ class BrownianPolynomial(diffrax.AbstractPath):
     """
 
     coefficients: Float[Array, "degree *shape"]
-    t0: Float[Array, ""]  # pyright: ignore[reportIncompatibleVariableOverride]
-    t1: Float[Array, ""]  # pyright: ignore[reportIncompatibleVariableOverride]
+    t0: Float[Array, ""]
+    t1: Float[Array, ""]
 
     def __init__(
         self, coefficients: ArrayLike, t0: ArrayLike = 0.0, t1: ArrayLike = 1.0
@@ -104,7 +104,7 @@ class BrownianPolynomial(diffrax.AbstractPath):
     def from_path(
         cls, ts: ArrayLike, ws: ArrayLike, degree: int
     ) -> "BrownianPolynomial":
-        """Project, exactly, the piecewise linear path through `ws` − `ws[0]` at `ts`."""
+        """Project, exactly, the piecewise linear path through `ws − ws[0]` at `ts`."""
         degree = _checks.count("degree", degree)
         _checks.times("ts", ts, at_least=2)
         _checks.finite("ws", ws)

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -77,16 +78,7 @@ class IGBM(AbstractModel):
 
     def variance(self, y0: ArrayLike, t: ArrayLike) -> Array:
         """The exact variance after a time `t` from `y0`."""
-        a, b, sigma, y0, t = self._broadcast(y0, t)
-        # V′ = (σ² − 2a) V + σ² m², and m² is a sum of three exponentials.
-        growth, gap = (sigma**2 - 2 * a) * t, y0 - b
-        total = jnp.zeros_like(t)
-        for k, weight in enumerate((b**2, 2 * b * gap, gap**2)):
-            decay = -k * a * t
-            larger = jnp.where(growth > decay, growth, decay)
-            ratio = exp_and_ratio(growth + decay - 2 * larger)[1]
-            total += weight * jnp.exp(larger) * ratio
-        return sigma**2 * t * total
+        return _variance(*self._broadcast(y0, t))
 
     def stationary(self) -> InverseGamma:
         """The long-run law: inverse gamma, of shape 1 + 2a/σ² and scale 2ab/σ².
@@ -131,6 +123,19 @@ class IGBM(AbstractModel):
                 for u, weight in _GAUSS_LEGENDRE
             )
         return y * growth + ab * h * ratio
+
+
+@jax.jit
+@jnp.vectorize
+def _variance(a: Array, b: Array, sigma: Array, y0: Array, t: Array) -> Array:
+    """From the linear ODE of (1, m, m², variance), where m is the mean.
+
+    The usual closed form divides by a − σ² and 2a − σ², and cancels when b is large.
+    """
+    generator = jnp.diag(jnp.array([0, -a, -2 * a, sigma**2 - 2 * a]))
+    generator += jnp.diag(jnp.array([a * b, 2 * a * b, sigma**2]), -1)
+    row = jax.scipy.linalg.expm(t * generator, max_squarings=40)[3]
+    return row[0] + y0 * (row[1] + y0 * row[2])
 
 
 def _check_parameters(a: ArrayLike, b: ArrayLike, sigma: ArrayLike) -> None:

@@ -34,6 +34,13 @@ _ACCELERATOR_BLOCK = 2**22
 _SAVED_BLOCK = 2**24  # saved numbers in one block
 
 
+@jax.jit
+def _inside(times: Array, t0: Array, t1: Array) -> Array:
+    """Times with rounding before `t0` undone, and NaN for those clearly outside."""
+    rounded = jnp.where(times < t0, t0, times)
+    return jnp.where(_checks.outside(times, t0, t1), jnp.nan, rounded)
+
+
 class Batch(eqx.Module):
     """Everything that defines a set of paths. The arguments are `simulate`'s."""
 
@@ -81,12 +88,12 @@ class Batch(eqx.Module):
             _checks.times("save_at", save_at, repeats=True)
             _checks.within("save_at", save_at, t0, t1)
             times = jnp.asarray(save_at, dtype)
-            self.save_at = jnp.where(times < self.t0, self.t0, times)
+            self.save_at = _inside(times, self.t0, self.t1)
         self.key, self.method, self.sampler = key, method, sampler
 
         saved = _SAVED_BLOCK // (size(self.y0) * self.saves)
         width = max(size(self.y0), math.prod(self.model.noise_shape))
-        width *= 8 if sampler == "sobol" else 1  # it holds noise for 32 cells at once
+        width *= 8 if sampler == "sobol" else 1  # it holds noise for many cells at once
         on_cpu = _CLOSED_FORM_BLOCK if isinstance(model, IGBM) else _GENERAL_BLOCK
         limits = (
             min(on_cpu // width, saved),

@@ -52,18 +52,25 @@ class Blocks(eqx.Module):
             starts = jnp.arange(count, dtype=jnp.uint32) * size
             return gather(self._sharded(each)(starts))
 
-        cpu, other = self._layout(self.on_cpu), self._layout(self.elsewhere)
-        if cpu == other:
-            return run(*cpu)
-        return lax.platform_dependent(
-            cpu=lambda: run(*cpu), default=lambda: run(*other)
-        )
+        def for_platform() -> T:
+            cpu, other = self._layout(self.on_cpu), self._layout(self.elsewhere)
+            if cpu == other:
+                return run(*cpu)
+            return lax.platform_dependent(
+                cpu=lambda: run(*cpu), default=lambda: run(*other)
+            )
+
+        if self.mesh is not None and jax.sharding.get_abstract_mesh().explicit_axes:
+            # Explicit sharding cannot trim the padding from unevenly shared paths.
+            automatic: Any = jax.sharding.auto_axes(out_sharding=PartitionSpec())
+            return automatic(for_platform)()
+        return for_platform()
 
     def _sharded(self, function: Callable[[Array], Any]) -> Callable[[Array], Any]:
         if self.mesh is None:
             return function
-        # The user's axis names and types do not matter: paths go over all devices.
-        mesh, spec = Mesh(self.mesh.devices.ravel(), "paths"), PartitionSpec("paths")
+        mesh = Mesh(self.mesh.devices, self.mesh.axis_names)  # with automatic axes
+        spec = PartitionSpec(mesh.axis_names)
         return jax.shard_map(
             function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
         )

@@ -39,13 +39,13 @@ def bond_prices(
     """E exp(−∫_0^T y dt) for every maturity T, from one set of log-ODE paths.
 
     The rate is the scalar state less `shift`, in decimals. `maturities` may have any
-    shape and order; `steps` covers the longest, and each is stepped to exactly. The other
-    arguments are those of `expectation`.
+    shape and order; `steps` covers the longest, and each is stepped to exactly. The
+    other arguments are those of `expectation`.
 
-    >>> model = jp.IGBM(a=0.1, b=0.04, sigma=0.6)
-    >>> key = jax.random.key(0)
-    >>> jp.bond_prices(model, 0.06, [1, 5], key=key, paths=2**14, steps=32).value.round(3)
-    Array([0.943, 0.773], dtype=float64)
+    >>> model, key = jp.IGBM(a=0.1, b=0.04, sigma=0.6), jax.random.key(0)
+    >>> bonds = jp.bond_prices(model, 0.06, [1, 5], key=key, paths=2**14, steps=32)
+    >>> print(bonds.value.round(3))
+    [0.943 0.773]
     """
     _checks.non_negative("maturities", maturities)
     _checks.scalar("y0", y0)

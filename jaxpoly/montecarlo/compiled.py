@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
@@ -37,7 +38,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         structure, constants = static
         leaves = eqx.combine(arrays, list(constants))
         args, kwargs = structure.unflatten(leaves)
-        return function(*args, **kwargs)
+        return cast(Callable[..., T], function)(*args, **kwargs)
 
     trace = jax.make_jaxpr(flat, static_argnums=0, return_shape=True)
 
@@ -80,7 +81,9 @@ def _ravel(varying: tuple[int, ...], leaves: list) -> tuple[Array, Callable]:
 
 
 @tuned_jit
-def _with_jacobian(static: tuple, inputs: Inputs) -> tuple[list[Array], list[Any]]:
+def _with_jacobian(
+    static: tuple[Jaxpr, tuple[int, ...]], inputs: Inputs
+) -> tuple[list[Array], list[Any]]:
     function, x = _as_function(*static, inputs)
 
     def column(direction: Array) -> tuple[list[Array], list[Any]]:

@@ -115,7 +115,7 @@ def convergence(
     payoff = None if payoff is None else _trees.as_pytree(payoff)
 
     def measure(count: int) -> np.ndarray:
-        sizes = np.int32(count), np.int32(max(10, math.ceil(fine_steps / count)))
+        sizes = jnp.int32(count), jnp.int32(max(10, math.ceil(fine_steps / count)))
         estimate = unless_failed(_differences(batch, methods, payoff, *sizes), batch)
         (square, bias), (square_stderr, bias_stderr) = map(
             np.asarray, (estimate.value, estimate.stderr)

@@ -50,10 +50,8 @@ def expectation(
 
     The other arguments are those of `simulate`.
 
-    >>> model = jp.IGBM(a=0.1, b=0.04, sigma=0.6)
-    >>> mean = jp.expectation(
-    ...     lambda ys: ys[-1], model, 0.06, 1, key=jax.random.key(0), paths=4096, steps=8
-    ... )
+    >>> model, key = jp.IGBM(a=0.1, b=0.04, sigma=0.6), jax.random.key(0)
+    >>> mean = jp.expectation(jnp.sum, model, 0.06, 1, key=key, paths=4096, steps=8)
     >>> bool(abs(mean.value - model.mean(0.06, 1)) < 3 * mean.stderr)
     True
     """

@@ -15,7 +15,7 @@ from .grid import Grid
 from .xla import stored
 
 BATCHES = 32  # with this many scramblings, ±2 standard errors cover 94.6%
-_SOBOL_CELLS = 32  # finer cells than these hold too little variance to gain from Sobol
+_SOBOL_CELLS = 64  # finer cells than these hold too little variance to gain from Sobol
 # The first dimension is ∫W dt = h (W/2 + H), which drives bonds and averages.
 _LEAD = [[math.sqrt(3) / 2, 1 / 2], [-1 / 2, math.sqrt(3) / 2]]
 
@@ -63,8 +63,8 @@ class Antithetic(eqx.Module):
 class Sobol(eqx.Module):
     """Sobol points on the whole interval's parabola first, then on each halving.
 
-    After five halvings the stream takes over: each step is split off what remains
-    of its cell. So any number of steps needs 64 dimensions per noise, and the law is
+    After six halvings the stream takes over: each step is split off what remains
+    of its cell. So any number of steps needs 128 dimensions per noise, and the law is
     exact. Path i is point i // BATCHES of scrambling i % BATCHES.
     """
 
@@ -86,8 +86,8 @@ class Sobol(eqx.Module):
         size, dtype = math.prod(shape), grid.edges.dtype
         if 2 * size > sobol.MAX_DIMENSIONS:
             raise ValueError(
-                f"Sobol points have {sobol.MAX_DIMENSIONS} dimensions, too few for noise "
-                f'of shape {shape}: use sampler="random" or "antithetic"'
+                f"Sobol points have {sobol.MAX_DIMENSIONS} dimensions, too few for "
+                f'noise of shape {shape}: use sampler="random" or "antithetic"'
             )
         affordable = 1 << (sobol.MAX_DIMENSIONS // (2 * size)).bit_length() - 1
         count = min(_SOBOL_CELLS, affordable, 1 << (grid.bound - 1).bit_length())

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import psutil
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
@@ -73,8 +74,8 @@ def simulate(
 
     >>> model = jp.IGBM(a=0.1, b=0.04, sigma=0.6)
     >>> key = jax.random.key(0)
-    >>> jp.simulate(model, 0.06, 5, key=key, paths=99, steps=10, save_at=[1, 5]).ys.shape
-    (99, 2)
+    >>> jp.simulate(model, 0.06, 5, key=key, paths=9, steps=10, save_at=[1, 5]).ys.shape
+    (9, 2)
     """
     batch = Batch(
         model,
@@ -91,7 +92,7 @@ def simulate(
         block_size=block_size,
     )
     check_memory(batch)
-    result = paths_from(batch, jnp.uint32(0))
+    result = paths_from(batch, np.uint32(0))
     if failed := _checks.concrete(result.failed):
         warnings.warn(
             f"{failed} of {paths} paths overflowed or left the domain of the drift or "
@@ -113,19 +114,19 @@ def check_memory(batch: Batch) -> None:
         memory = psutil.virtual_memory().total * jax.process_count()
     if needed > memory:
         raise ValueError(
-            f"paths={paths} with {batch.saves} saved times needs {needed / 1e9:.1f} GB, "
-            f"and memory holds {memory / 1e9:.1f} GB: lower paths, shorten save_at, or "
-            "use expectation, which keeps no paths"
+            f"paths={paths} with {batch.saves} saved times needs {needed / 1e9:.1f} "
+            f"GB, and memory holds {memory / 1e9:.1f} GB: lower paths, shorten "
+            "save_at, or use expectation, which keeps no paths"
         )
 
 
 @compiled
-def paths_from(batch: Batch, first: Array) -> Paths:
+def paths_from(batch: Batch, first: ArrayLike) -> Paths:
     """The batch's number of paths, starting with path `first`."""
     paths = batch.blocks.paths
 
     def block(index: Array) -> tuple[PyTree, Array]:
-        ys = batch.solve(first + jnp.minimum(index, paths - 1))
+        ys = batch.solve(jnp.minimum(index, paths - 1) + first)
         return ys, jnp.sum(batch.failed(ys) & (index < paths))
 
     def gather(blocks: tuple[PyTree, Array]) -> tuple[PyTree, Array]:

@@ -1,7 +1,6 @@
 """What the diffrax solvers share: terms, time reversal, errors and dense output."""
 
 import abc
-import inspect
 from typing import Any, ClassVar
 
 import diffrax
@@ -30,13 +29,13 @@ from .fields import (
 Areas = tuple[Noise, Noise, Noise | None]  # W, H and K
 
 
-class _MatchesAnything(type(diffrax.AbstractTerm)):
+class _CheckedByUnpacking(type(diffrax.AbstractTerm)):
     def __instancecheck__(cls, instance: Any) -> bool:
-        return True
+        return bool(sde_terms.unpack(instance))
 
 
-class _AnyTerms(diffrax.AbstractTerm, metaclass=_MatchesAnything):
-    """Gets any terms past diffrax's check, so that ours can show the right call."""
+class _DriftAndDiffusion(diffrax.AbstractTerm, metaclass=_CheckedByUnpacking):
+    """Hooks into diffrax's check of the terms, to make the error show the right call."""
 
 
 class AbstractPolynomialSolver(
@@ -44,7 +43,7 @@ class AbstractPolynomialSolver(
 ):
     """A solver that turns each step's Brownian polynomial into an ODE."""
 
-    term_structure: ClassVar = _AnyTerms
+    term_structure: ClassVar = _DriftAndDiffusion
     interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation
 
     inner: eqx.AbstractVar[diffrax.AbstractERK]
@@ -95,7 +94,7 @@ class AbstractPolynomialSolver(
         return tuple(term.vf(t0, y0, args) for term in sde_terms.unpack(terms))
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> Array:
-        """Check the noise, once. The state is a zero that makes each step wait for it."""
+        """Check the noise. The state is a zero that makes each step wait for that."""
         t0, t1 = jnp.asarray(t0), jnp.asarray(t1)
         fields, (W, _, _) = _read(terms, t0, t1, args)
         zero = jnp.zeros_like(t0)
@@ -176,9 +175,12 @@ def _read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
     drift, diffusion = sde_terms.unpack(terms)
     sign = jnp.sign(drift.contr(jnp.zeros_like(t0), jnp.ones_like(t0))).astype(t0.dtype)
     span = jnp.where(sign > 0, t0, -t1), jnp.where(sign > 0, t1, -t0)
-    path = sde_terms.control(terms)
-    takes_levy = "use_levy" in inspect.signature(path.evaluate).parameters
-    areas = path.evaluate(*span, use_levy=True) if takes_levy else None
+    try:
+        areas = sde_terms.control(terms).evaluate(*span, use_levy=True)
+    except TypeError as error:
+        if "use_levy" not in str(error):
+            raise
+        areas = None
     if not isinstance(areas, diffrax.AbstractSpaceTimeLevyArea):
         raise ValueError(
             "The solver needs a Brownian path with the space-time area H: use "

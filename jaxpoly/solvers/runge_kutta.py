@@ -6,7 +6,7 @@ those would recompute each stage for every component of the next.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import diffrax
 import jax
@@ -27,7 +27,7 @@ def flow(
     Returns y(1) and the tableau's estimate of its error. Whatever the estimate
     alone needs is compiled away when it goes unused.
     """
-    tableau, zero = method.tableau, jnp.zeros_like(h)
+    tableau, zero = cast(diffrax.ButcherTableau, method.tableau), jnp.zeros_like(h)
     field = jax.jit(field)  # so that it is traced once, not once per stage
     nodes = np.append(0, tableau.c) / substeps
     rows = [np.zeros(0), *(row / substeps for row in tableau.a_lower)]

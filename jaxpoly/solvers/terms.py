@@ -33,20 +33,21 @@ def unpack(terms: Any) -> tuple[diffrax.AbstractTerm, diffrax.AbstractTerm]:
         return parts[0], parts[1]
     if type(_innermost(terms)).__name__ == "AdjointTerm":
         raise ValueError(
-            "The adjoint equation is not a drift and a commuting diffusion, so it needs "
-            "a solver of its own: adjoint=diffrax.BacksolveAdjoint(solver=diffrax.Heun())"
+            "The adjoint equation is not a drift and a commuting diffusion, so it "
+            "needs a solver of its own: "
+            "adjoint=diffrax.BacksolveAdjoint(solver=diffrax.Heun())"
         )
     got = [type(_innermost(part)).__name__ for part in parts or [terms]]
     raise ValueError(f"Write the SDE as {RIGHT_TERMS}; got {', '.join(got)}")
 
 
-def control(terms: Any) -> diffrax.AbstractPath:
+def control(terms: Any) -> Any:
     """The user's Brownian path, in true time."""
     return _innermost(unpack(terms)[1]).control
 
 
 def apply_diffusion(diffusion: Any, w: Noise, y: State) -> State:
-    """The product of a diffusion's value with noise, by `diffrax.ControlTerm`'s rule."""
+    """A diffusion's value times noise, by `diffrax.ControlTerm`'s rule."""
     try:
         with jax.numpy_dtype_promotion("standard"):
             if isinstance(diffusion, lineax.AbstractLinearOperator):

@@ -12,6 +12,7 @@ from tests.stats import assert_covariance, assert_mean, rms
 KEY = jax.random.key(0)
 WITH_K = diffrax.SpaceTimeTimeLevyArea
 SCALES = np.sqrt([1, 12, 720])
+jitted_query = jax.jit(jp.BrownianPath.evaluate)
 
 
 def areas(path, t0, t1):
@@ -75,7 +76,7 @@ def test_reversed_query(long_path):
 
 
 def test_query_has_no_loop(long_path):
-    assert "while" not in jax.jit(long_path.evaluate).lower(0.1, 0.9).as_text()
+    assert "while" not in jitted_query.lower(long_path, 0.1, 0.9).as_text()
 
 
 def test_small_steps_far_from_zero():
@@ -104,8 +105,8 @@ def test_empty_query_gives_zeros_and_finite_gradients(long_path, t):
 
 def test_end_rounded_to_float32():
     path = jp.BrownianPath(0, 14.614643, 50, (), KEY)
-    for query in (path.evaluate, jax.jit(path.evaluate)):
-        got = query(0.0, np.float32(14.614643))
+    for query in (jp.BrownianPath.evaluate, jitted_query):
+        got = query(path, 0.0, np.float32(14.614643))
         np.testing.assert_allclose(got, path.evaluate(14.614643), atol=1e-4)
 
 
@@ -147,7 +148,7 @@ def test_queries_outside_are_errors(long_path):
     with pytest.raises(ValueError, match=r"must be in \[0, 1\], got 1.001"):
         long_path.evaluate(0.5, 1.001)
     with pytest.raises(Exception, match="queried outside"):
-        jax.block_until_ready(jax.jit(long_path.evaluate)(-0.1, 0.5))
+        jax.block_until_ready(jitted_query(long_path, -0.1, 0.5))
 
 
 @pytest.mark.parametrize(

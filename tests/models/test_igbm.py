@@ -110,13 +110,21 @@ def test_floor_applies_only_where_the_true_path_stays_positive(method, b, y0, fl
 )
 def test_moments_against_their_linear_ode(a, sigma):
     b, y0, t = 0.04, 0.06, 5
-    generator = [[0, 0, 0], [a * b, -a, 0], [0, 2 * a * b, sigma**2 - 2 * a]]
+    generator = [[0, 0, 0], [a * b, -a, 0], [0, 2 * a * b, sigma**2 - 2 * a]]  # by Itô
     _, mean, square = linalg.expm(t * np.array(generator)) @ [1, y0, y0**2]
     model = jp.IGBM(a, b, sigma)
     assert model.mean(y0, t) == pytest.approx(mean)
     assert model.variance(y0, t) == pytest.approx(square - mean**2, abs=1e-15, rel=1e-7)
     slopes = jax.grad(lambda model: model.variance(y0, t))(model)
     assert np.isfinite(jax.tree.leaves(slopes)).all()
+
+
+def test_variance_in_float32_with_a_tiny_a_and_a_huge_b():
+    single, double = (
+        jp.IGBM(*jnp.array([6.4e-5, 6975, 0.5], dtype)).variance(0.325, 1 / 12)
+        for dtype in ("float32", "float64")
+    )
+    np.testing.assert_allclose(single, double, rtol=1e-5)
 
 
 def test_stationary_law():

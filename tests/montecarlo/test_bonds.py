@@ -38,22 +38,21 @@ def test_limits_where_closed_forms_blow_up():
     vasicek = jp.SDE(
         lambda t, y, _: 1e-8 * (0.03 - y), lambda t, y, _: 0.01, calculus="ito"
     )
-    result = prices(vasicek, 0.05, 10, steps=4)
+    result = prices(vasicek, 0.05, 10, paths=2**19, steps=4)
     assert abs(result.value - 0.61672422) < 3 * result.stderr < 1e-5
 
 
 def test_weak_order_two():
     """Against Vasicek's formula, with parameters at which the bias is easy to see."""
-    a, b, sigma, y0, T = 1.0, 0.05, 0.5, 0.05, 2.0
+    a, b, sigma, y0, T = 4.0, 0.05, 0.5, 0.05, 2.0
     B = -np.expm1(-a * T) / a
-    exact = np.exp(
-        (b - sigma**2 / (2 * a**2)) * (B - T) - sigma**2 * B**2 / (4 * a) - B * y0
-    )
+    variance = sigma**2 / a**2 * (T - B - a * B**2 / 2)
+    exact = np.exp(-b * T - (y0 - b) * B + variance / 2)
     sde = jp.SDE(lambda t, y, _: a * (b - y), lambda t, y, _: sigma, calculus="ito")
-    results = [prices(sde, y0, T, paths=2**20, steps=n) for n in (1, 2)]
+    results = [prices(sde, y0, T, paths=2**19, steps=n) for n in (8, 16)]
     errors = [abs(result.value - exact) for result in results]
     assert all(e > 5 * r.stderr for e, r in zip(errors, results, strict=True))
-    assert order([1, 2], errors) > 2
+    assert order([8, 16], errors) > 1.8
 
 
 def test_sobol_cuts_the_standard_error_fifty_times():

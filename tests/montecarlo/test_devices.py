@@ -42,12 +42,15 @@ def test_same_result_on_any_number_of_devices(function, devices):
     np.testing.assert_allclose(sharded, function(MODEL), rtol=1e-12)
 
 
-def test_paths_stay_sharded_and_differentiable_in_a_mesh_context():
+def test_paths_stay_sharded():
+    ys = paths(MODEL, 3072, mesh=jax.make_mesh((3,), ("x",)))
+    assert [shard.data.shape for shard in ys.addressable_shards] == [(1024, 1)] * 3
+
+
+def test_gradient_in_a_mesh_context():
     mesh = jax.make_mesh((3,), ("x",))
     with jax.set_mesh(mesh):
-        ys = paths(MODEL, 3072, mesh=mesh)
         sharded = jax.jit(jax.grad(lambda model: mean(model, mesh=mesh)[0, 0]))(MODEL)
-    assert [shard.data.shape for shard in ys.addressable_shards] == [(1024, 1)] * 3
     alone = jax.grad(lambda model: mean(model)[0, 0])(MODEL)
     np.testing.assert_allclose(
         jax.tree.leaves(sharded), jax.tree.leaves(alone), rtol=1e-12
@@ -94,8 +97,8 @@ def lowered(function, platform):
 )
 def test_values_and_gradients_lower_for_cuda_with_no_callback(function):
     text = lowered(jax.value_and_grad(lambda model: function(model).sum()), "cuda")
-    assert "callback" not in text
-    assert "custom_call" not in text.replace("custom_call @Sharding", "")
+    assert "stablehlo.while" in text
+    assert "stablehlo.custom_call" not in text  # which is what a callback lowers to
 
 
 def test_cpu_tuning_stays_on_the_cpu():

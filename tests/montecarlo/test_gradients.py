@@ -27,14 +27,19 @@ def central_differences(f, x, step=1e-6):
 
 
 @pytest.mark.parametrize("function", [simulated, expected, bond])
-def test_first_derivatives_in_both_modes_and_second_ones(function):
-    reverse = jax.jit(jax.grad(function))
-    np.testing.assert_allclose(reverse(X), central_differences(function, X), rtol=1e-6)
-    np.testing.assert_allclose(jax.jacfwd(function)(X), reverse(X), rtol=1e-10)
-    hessian = jax.jit(jax.hessian(function))(X)
-    np.testing.assert_allclose(
-        hessian, central_differences(reverse, X), rtol=1e-4, atol=1e-7
-    )
+def test_reverse_mode_and_forward_over_reverse(function):
+    @jax.jit
+    def derivatives(x):
+        def first(x):
+            value, gradient = jax.value_and_grad(function)(x)
+            return (jnp.append(value, gradient),) * 2
+
+        return jax.jacfwd(first, has_aux=True)(x)
+
+    forward, reverse = derivatives(X)
+    differences = central_differences(lambda x: derivatives(x)[1], X).T
+    np.testing.assert_allclose(reverse[1:], differences[0], rtol=1e-6)
+    np.testing.assert_allclose(forward, differences, rtol=1e-4, atol=1e-7)
 
 
 def test_many_saved_times_are_differentiated_in_reverse():

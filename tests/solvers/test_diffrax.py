@@ -105,6 +105,15 @@ def test_plain_parabola_takes_no_derivatives():
     np.testing.assert_allclose(got, np.exp(WHOLE.W - 1), rtol=1e-4)
 
 
+SCALED = NONLINEAR._replace(diffusion=lambda t, y, s: 1 + s * jnp.cos(y))
+
+
+def end_for(s, adjoint):
+    return run(SCALED, jp.LogODE(), 1 / 256, args=s, adjoint=adjoint, max_steps=256).ys[
+        0
+    ]
+
+
 @pytest.mark.parametrize(
     ("adjoint", "differentiate", "tolerance"),
     [
@@ -116,15 +125,11 @@ def test_plain_parabola_takes_no_derivatives():
     ids=["checkpoint", "direct", "forward", "backsolve"],
 )
 def test_adjoints_agree_with_finite_differences(adjoint, differentiate, tolerance):
-    problem = NONLINEAR._replace(diffusion=lambda t, y, s: 1 + s * jnp.cos(y))
-
-    def end(s):
-        return run(
-            problem, jp.LogODE(), 1 / 256, args=s, adjoint=adjoint, max_steps=256
-        ).ys[0]
-
-    expected = (end(jnp.array(0.5 + 1e-5)) - end(jnp.array(0.5 - 1e-5))) / 2e-5
-    np.testing.assert_allclose(differentiate(end)(0.5), expected, rtol=tolerance)
+    up, down = (
+        end_for(jnp.array(0.5 + e), diffrax.ForwardMode()) for e in (1e-5, -1e-5)
+    )
+    gradient = differentiate(end_for)(0.5, adjoint)
+    np.testing.assert_allclose(gradient, (up - down) / 2e-5, rtol=tolerance)
 
 
 def test_network_drift():
