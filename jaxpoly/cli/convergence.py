@@ -1,0 +1,112 @@
+"""`jaxpoly convergence`."""
+
+import math
+import timeit
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+import jaxpoly as jp
+
+from .._progress import track
+from . import options as o
+from . import output
+
+_TARGETS = (1e-4, 1e-5)
+_FIELDS = ("strong", "strong_stderr", "weak", "weak_stderr")
+
+
+def convergence(
+    a: o.A = None,
+    b: o.B = None,
+    sigma: o.Sigma = None,
+    y0: o.Y0 = None,
+    t1: o.T1 = 5.0,
+    paths: o.Paths = 100_000,
+    steps: Annotated[str, Option(help="Step counts.")] = "5,10,25,50,100",
+    methods: Annotated[
+        str, Option(help="Methods.")
+    ] = "log_ode,parabola_ode,linear,milstein,euler",
+    seed: o.Seed = 0,
+    plot: o.Plot = None,
+    json: o.Json = False,
+) -> None:
+    """Measure strong and weak errors, as in the paper's section 4."""
+    o.check_plot(plot)
+    counts = sorted(set(o.listed("--steps", steps, int)))
+    names = list(dict.fromkeys(o.listed("--methods", methods, str)))
+    saved = o.chosen_model(None, a=a, b=b, sigma=sigma, y0=y0)
+    settings = {"key": o.start_jax(seed), "paths": paths}
+    problem = *o.as_igbm(saved), t1
+    from ..montecarlo.convergence import Convergence
+
+    parts = [
+        jp.convergence(*problem, steps=[count], methods=names, **settings)
+        for count in track(counts, "Measuring errors")
+    ]
+    errors = {
+        field: {m: np.concatenate([getattr(p, field)[m] for p in parts]) for m in names}
+        for field in _FIELDS
+    }
+    study = Convergence(tuple(counts), **errors)
+    per_step = {
+        m: _seconds_per_step(problem, m, settings["key"], paths)
+        for m in track(names, "Timing")
+    }
+    needed = {
+        m: {f"{x:g}": per_step[m] * study.steps_for(m, x) for x in _TARGETS}
+        for m in names
+    }
+    if plot is not None:
+        from . import plots
+
+        plots.convergence(plot, study, t1, per_step, paths)
+    if json:
+        return output.print_json(
+            {"paths": paths, "steps": counts}
+            | errors
+            | {"strong_order": study.strong_order, "weak_order": study.weak_order}
+            | {"seconds_per_step": per_step, "seconds_to_strong_error": needed}
+        )
+
+    output.say(f"{o.describe(saved)}; t1 = {t1:g}, {paths:,} paths")
+    for kind, title in [
+        ("strong", "Strong error S_N, ± its standard error in percent"),
+        ("weak", "Weak error E_N of (y - b)+, likewise"),
+    ]:
+        rows = [
+            (
+                str(n),
+                *(
+                    _cell(errors[kind][m][i], errors[f"{kind}_stderr"][m][i])
+                    for m in names
+                ),
+            )
+            for i, n in enumerate(counts)
+        ]
+        orders = getattr(study, f"{kind}_order").values()
+        rows.append(("order", *(output.number(x, ".2f") for x in orders)))
+        output.table(title, ("N", *names), rows)
+    return output.table(
+        "Seconds to reach a strong error, by the fitted order",
+        ("S_N", *names),
+        [
+            (x, *(output.number(needed[m][x], ".3g") for m in names))
+            for x in needed[names[0]]
+        ],
+    )
+
+
+def _cell(error: float, stderr: float) -> str:
+    percent = 100 * stderr / error if error else math.nan
+    return f"{error:.2e} ±{output.number(percent, '2.0f')}"
+
+
+def _seconds_per_step(problem: tuple, method: str, key: Any, paths: int) -> float:
+    timed = min(paths, 100_000)
+
+    def run() -> None:
+        jp.simulate(*problem, key=key, paths=timed, steps=100, method=method)
+
+    return min(timeit.repeat(run, number=1, repeat=4)) / 100 * paths / timed

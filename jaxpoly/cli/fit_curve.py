@@ -1,0 +1,131 @@
+"""`jaxpoly fit-curve`."""
+
+import warnings
+from typing import Annotated, Literal
+
+import numpy as np
+from typer import Option
+
+import jaxpoly as jp
+
+from ..io.saved_model import SavedModel, Units
+from . import options as o
+from . import output
+
+
+def fit_curve(
+    file: o.File,
+    date: Annotated[
+        str | None,
+        Option(help="The day's row, such as 2024-06-25.", show_default="latest"),
+    ] = None,
+    kind: Annotated[
+        Literal["par", "zero"],
+        Option(help="Par yields, or continuously compounded zero yields."),
+    ] = "par",
+    shift: Annotated[
+        float, Option(help="Let rates fall to minus this, in the file's units.")
+    ] = 0.0,
+    units: o.UnitsOption = None,
+    seed: o.Seed = 0,
+    out: o.ModelOut = None,
+    plot: o.Plot = None,
+    json: o.Json = False,
+    sheet: o.Sheet = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    date_order: o.DateOrder = None,
+    duplicates: o.Duplicates = None,
+) -> None:
+    """Fit the model to one day's yield curve."""
+    o.check_model_out(out, file)
+    o.check_plot(plot)
+    from ..io.curve import read_curve
+
+    curve = read_curve(
+        file,
+        date,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+        date_order=date_order,
+        duplicates=duplicates,
+    )
+    units = o.settle_units("percent" if curve.percent else None, units) or _units(
+        curve.yields
+    )
+    scale = 100 if units == "percent" else 1
+    day = "" if curve.date is None else f" on {curve.date}"
+    title = f"{len(curve.yields)} {kind} yields{day}, read as {units}"
+    if not json:
+        output.say(title)
+
+    key = o.start_jax(seed)
+    from ..calibration.warning import CalibrationWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CalibrationWarning)
+        result = jp.fit_curve(
+            curve.maturities,
+            curve.yields / scale,
+            kind=kind,
+            key=key,
+            shift=shift / scale,
+        )
+    a, b, sigma = (
+        float(x) for x in (result.model.a, result.model.b, result.model.sigma)
+    )
+    saved = SavedModel(a, b * scale, sigma, result.y0 * scale - shift, shift, units)
+    residuals = 1e4 * result.residuals
+    rms = np.sqrt(np.mean(residuals**2))
+    if out is not None:
+        saved.save(out)
+    if plot is not None:
+        from . import plots
+
+        plots.curve(plot, title, curve.maturities, result.market, result.fitted)
+    if json:
+        return output.print_json(
+            {
+                "date": None if curve.date is None else str(curve.date),
+                "kind": kind,
+                "units": units,
+                "parameters": saved.parameters,
+                "y0": saved.y0,
+                "shift": shift,
+                "maturities": curve.maturities,
+                "market": curve.yields,
+                "model": result.fitted * scale,
+                "residuals_bp": residuals,
+                "rms_bp": rms,
+                "poor_fit": result.poor_fit,
+                "converged": result.converged,
+                "warnings": result.warnings,
+            }
+        )
+
+    output.say(o.describe(saved))
+    columns = curve.maturities, 100 * result.market, 100 * result.fitted, residuals
+    output.table(
+        "The model's yields are from a fresh repricing",
+        ("years", "market, %", "model, %", "residual, bp"),
+        [
+            (f"{t:.3g}", f"{m:.3f}", f"{f:.3f}", f"{r:+.1f}")
+            for t, m, f, r in zip(*columns, strict=True)
+        ],
+    )
+    output.say()
+    output.say(f"Root mean square residual: {rms:.1f} bp")
+    for sentence in result.warnings:
+        output.say(f"Warning: {sentence}")
+    return None
+
+
+def _units(yields: np.ndarray) -> Units:
+    """Percent, where neither decimals nor basis points would make a yield curve."""
+    if 1 < abs(yields).max() < 25:
+        return "percent"
+    raise ValueError(
+        f"the file does not say whether a yield of {yields[-1]:g} is in percent or in "
+        "decimals: add --units percent or --units decimal"
+    )

@@ -1,0 +1,159 @@
+"""The commands' pictures."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import special
+
+import jaxpoly as jp
+
+from ..io.saved_model import SavedModel
+from ..io.series import Series
+from ..io.write import atomic
+from ..montecarlo.convergence import Convergence
+from .options import as_igbm, describe
+from .output import plain
+
+
+@contextlib.contextmanager
+def _panels(path: Path, count: int, title: str, **layout: Any) -> Iterator[Any]:
+    figure = Figure(figsize=(4.2 * count + 2.4, 4.4), layout="constrained")
+    figure.suptitle(plain(title)[:110], parse_math=False)
+    panels = figure.subplots(1, count, **layout)
+    for axes in panels:
+        axes.grid(alpha=0.25)
+    yield panels
+    with atomic(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+
+
+def _sample(
+    saved: SavedModel, t1: float, steps: int, **settings: Any
+) -> tuple[Any, Any]:
+    """Times and paths, at up to 200 points of the grid."""
+    ts = np.unique(np.linspace(0, steps, 201).round()) / steps * t1
+    ys = jp.simulate(*as_igbm(saved), t1, steps=steps, save_at=ts, **settings).ys
+    return ts, np.asarray(ys) - saved.shift
+
+
+def _fan(axes: Any, xs: np.ndarray, ys: np.ndarray) -> None:
+    for mass, alpha in [(0.9, 0.18), (0.5, 0.35)]:
+        band = np.quantile(ys, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
+        axes.fill_between(
+            xs, *band, color="C0", alpha=alpha, lw=0, label=f"middle {mass:.0%}"
+        )
+    axes.plot(xs, np.median(ys, axis=0), color="C0", label="median")
+
+
+def paths(
+    path: Path, saved: SavedModel, t1: float, count: int, **settings: Any
+) -> None:
+    ts, ys = _sample(saved, t1, paths=count, **settings)
+    model, y0 = as_igbm(saved)
+    with _panels(path, 2, describe(saved)) as (left, right):
+        left.plot(ts, ys[:12].T, lw=0.9)
+        left.set(title="The first paths", xlabel="time, years", ylabel="y")
+        _fan(right, ts, ys)
+        right.plot(ts, model.mean(y0, ts) - saved.shift, "k--", label="exact mean")
+        right.set(
+            title=f"Quantiles of {count:,} paths", xlabel="time, years", ylabel="y"
+        )
+        right.legend(loc="upper left")
+
+
+def convergence(
+    path: Path, study: Convergence, t1: float, per_step: dict[str, float], count: int
+) -> None:
+    steps = np.array(study.steps)
+    with _panels(path, 3, f"Convergence over {count:,} paths") as (strong, weak, work):
+        for method, errors in study.strong.items():
+            strong.errorbar(
+                t1 / steps,
+                errors,
+                study.strong_stderr[method],
+                marker="o",
+                label=method,
+            )
+            weak.errorbar(
+                t1 / steps, study.weak[method], study.weak_stderr[method], marker="o"
+            )
+            work.plot(per_step[method] * steps, errors, marker="o")
+        logs = {"xscale": "log", "yscale": "log"}
+        strong.set(title="Strong error", xlabel="step size h", ylabel="$S_N$", **logs)
+        weak.set(title="Weak error", xlabel="step size h", ylabel="$E_N$", **logs)
+        work.set(title="Time to accuracy", xlabel="seconds", ylabel="$S_N$", **logs)
+        strong.figure.legend(loc="outside lower center", ncols=5)
+
+
+def prices(
+    path: Path, maturities: np.ndarray, results: dict[str, dict[str, Any]]
+) -> None:
+    order = np.argsort(maturities)
+
+    def draw(axes: Any, name: str, scale: float) -> None:
+        value, stderr = (scale * results[name][x][order] for x in ("value", "stderr"))
+        axes.errorbar(
+            maturities[order],
+            value,
+            2 * stderr,
+            marker="o",
+            label=name.replace("_", " "),
+        )
+
+    with _panels(path, 2, "Bonds, with bars of two standard errors") as (left, right):
+        draw(left, "bonds", 1)
+        left.set(xlabel="maturity, years", ylabel="price")
+        draw(right, "zero_yields", 100)
+        draw(right, "par_yields", 100)
+        right.set(xlabel="maturity, years", ylabel="yield, %")
+        right.legend()
+
+
+def fit(
+    path: Path,
+    series: Series,
+    dt: Any,
+    saved: SavedModel,
+    residuals: np.ndarray,
+    key: Any,
+) -> None:
+    years = np.cumsum(np.broadcast_to(dt, len(series.values) - 1))
+    ts, ys = _sample(saved, years[-1] / 4, 200, key=key, paths=4000)
+    if series.dates is None:
+        past, future, label = np.append(0, years), years[-1] + ts, "years"
+    else:
+        past, label = series.dates.astype("M8[ms]"), "date"
+        future = past[-1] + (past[-1] - past[0]) * (ts / years[-1])
+    normal = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+    with _panels(path, 2, series.column, width_ratios=(2, 1)) as (left, right):
+        left.plot(past, series.values, color="k", lw=0.7, label="observed")
+        _fan(left, future, ys)
+        left.set(
+            title="Series and forecast", xlabel=label, ylabel=saved.units or "value"
+        )
+        left.legend()
+        right.axline((0, 0), slope=1, color="k", lw=0.7)
+        right.plot(normal, np.sort(residuals), ".", markersize=3)
+        right.set(
+            title="Residual Q–Q plot", xlabel="normal quantile", ylabel="residual"
+        )
+
+
+def curve(
+    path: Path,
+    title: str,
+    maturities: np.ndarray,
+    market: np.ndarray,
+    model: np.ndarray,
+) -> None:
+    with _panels(path, 2, title) as (left, right):
+        left.plot(maturities, 100 * market, "ko", label="market")
+        left.plot(maturities, 100 * model, label="model")
+        left.set(xlabel="maturity, years", ylabel="yield, %")
+        left.legend()
+        right.stem(maturities, 1e4 * (model - market), basefmt="k-")
+        right.set(xlabel="maturity, years", ylabel="model − market, basis points")

@@ -1,0 +1,180 @@
+"""`jaxpoly price`."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+import jaxpoly as jp
+
+from .._progress import track
+from ..io.saved_model import SavedModel
+from . import options as o
+from . import output
+
+_INPUTS = ("a", "b", "sigma", "y0")
+
+
+def price(
+    a: o.A = None,
+    b: o.B = None,
+    sigma: o.Sigma = None,
+    y0: o.Y0 = None,
+    model: o.Model = None,
+    units: o.UnitsOption = None,
+    maturities: Annotated[
+        str, Option(help="Bond maturities, in years.")
+    ] = "0.5,1,2,5,10,30",
+    expiry: Annotated[float, Option(help="The options' expiry, in years.")] = 5.0,
+    strike: Annotated[
+        float | None, Option(help="Their strike.", show_default="b, or y0 with --model")
+    ] = None,
+    paths: o.Paths = 65_536,
+    steps: Annotated[
+        int, Option(help="Steps to the longest maturity, and to expiry.", min=1)
+    ] = 60,
+    sampler: Annotated[str, Option(help="sobol, antithetic or random.")] = "sobol",
+    seed: o.Seed = 0,
+    plot: o.Plot = None,
+    json: o.Json = False,
+) -> None:
+    """Price bonds, and undiscounted calls and puts on the rate, with sensitivities."""
+    o.check_plot(plot)
+    ends = np.array(o.listed("--maturities", maturities, float))
+    saved = o.chosen_model(model, a=a, b=b, sigma=sigma, y0=y0)
+    if model is None and units == "percent" and None in (b, y0):
+        raise ValueError(
+            "--units percent needs --b and --y0: the defaults are decimals"
+        )
+    units = o.settle_units(saved.units, units) if model else units or "decimal"
+    saved = dataclasses.replace(saved, units=units)
+    strike = saved.to_decimal(
+        (saved.y0 if model else saved.b) if strike is None else strike
+    )
+    saved = saved.in_decimals()
+    if 1 < abs(saved.y0) < np.inf:
+        warnings.warn(
+            f"y0 is a rate of {saved.y0:.0%}; is --units percent meant?", stacklevel=1
+        )
+
+    settings = {
+        "key": o.start_jax(seed),
+        "paths": paths,
+        "steps": steps,
+        "sampler": sampler,
+    }
+    results = _estimates(saved, ends, expiry, strike, settings)
+    if plot is not None:
+        from . import plots
+
+        plots.prices(plot, ends, results)
+    if json:
+        inputs = {"parameters": saved.parameters, "y0": saved.y0, "shift": saved.shift}
+        terms = {
+            "units": "decimal",
+            "maturities": ends,
+            "expiry": expiry,
+            "strike": strike,
+        }
+        return output.print_json(inputs | terms | results)
+
+    def cell(name: str, i: Any = (), scale: float = 1, spec: str = ".6f") -> str:
+        value, stderr = (scale * results[name][x][i] for x in ("value", "stderr"))
+        return output.with_error(value, stderr, spec)
+
+    def slopes(name: str, i: Any = ()) -> list[str]:
+        return [
+            output.number(results[name]["sensitivities"][x][i], ".4g") for x in _INPUTS
+        ]
+
+    output.say(f"{o.describe(saved)} (decimals); {paths:,} {sampler} paths")
+    output.table(
+        "Zero-coupon bonds, ± one standard error",
+        ("years", "price", "zero yield, %", "par yield, %"),
+        [
+            (
+                f"{end:g}",
+                cell("bonds", i),
+                *(cell(x, i, 100, ".4f") for x in ("zero_yields", "par_yields")),
+            )
+            for i, end in enumerate(ends)
+        ],
+    )
+    output.table(
+        f"Options on the rate at {expiry:g} years, struck at {strike:g}, undiscounted",
+        ("", "value"),
+        [(name, cell(name)) for name in ("call", "put")],
+    )
+    return output.table(
+        "Sensitivities (--json has their standard errors)",
+        ("", *(f"d/d {x}" for x in _INPUTS)),
+        [(f"bond {end:g}", *slopes("bonds", i)) for i, end in enumerate(ends)]
+        + [(name, *slopes(name)) for name in ("call", "put")],
+    )
+
+
+def _estimates(
+    saved: SavedModel, ends: np.ndarray, expiry: float, strike: float, settings: dict
+) -> dict[str, dict[str, Any]]:
+    import jax
+    import jax.numpy as jnp
+
+    from .. import _checks
+    from ..montecarlo.averages import Estimate, batch_stderr
+    from ..montecarlo.bonds import warn_if_unbounded
+
+    _checks.finite("y0", saved.y0)
+    _checks.positive("--expiry", expiry)
+    _checks.finite("--strike", strike)
+    level = strike + saved.shift
+
+    def bonds(model: jp.IGBM, y0: Any) -> dict[str, Estimate]:
+        curve = jp.yield_curve(model, y0, ends, shift=saved.shift, **settings)
+        return {
+            "bonds": curve.prices,
+            "zero_yields": curve.zero,
+            "par_yields": curve.par,
+        }
+
+    def options(model: jp.IGBM, y0: Any) -> dict[str, Estimate]:
+        # The call goes by parity with the exact mean: a put has no heavy tail.
+        put = jp.expectation(
+            lambda ys: jnp.maximum(level - ys[-1], 0), model, y0, expiry, **settings
+        )
+        forward = model.mean(y0, expiry) - level
+        return {
+            "call": Estimate(put.value + forward, put.stderr, put.batches + forward),
+            "put": put,
+        }
+
+    def with_sensitivities(product: Callable) -> dict[str, dict[str, Any]]:
+        model, y0 = o.as_igbm(saved)
+        warn_if_unbounded(model, y0)
+        x = jnp.array([model.a, model.b, model.sigma, y0])
+        both = jax.jit(
+            jax.jacfwd(lambda x: (product(jp.IGBM(*x[:3]), x[3]),) * 2, has_aux=True)
+        )
+        slopes, values = jax.device_get(both(x))
+        if not all(np.isfinite(each.value).all() for each in values.values()):
+            raise ValueError("some paths overflowed: check the parameters")
+        return {
+            name: {
+                "value": each.value,
+                "stderr": each.stderr,
+                "sensitivities": _by_input(slopes[name].value),
+                "sensitivities_stderr": _by_input(batch_stderr(slopes[name].batches)),
+            }
+            for name, each in values.items()
+        }
+
+    parts = [
+        with_sensitivities(product) for product in track((bonds, options), "Pricing")
+    ]
+    return parts[0] | parts[1]
+
+
+def _by_input(jacobian: Any) -> dict[str, np.ndarray]:
+    return {name: np.asarray(jacobian)[..., i] for i, name in enumerate(_INPUTS)}

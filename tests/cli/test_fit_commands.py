@@ -1,0 +1,125 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxpoly as jp
+
+MONTHS = np.arange("1990-01", "2020-01", dtype="M8[M]").astype("M8[D]")
+PRICE = "price --maturities 2 --paths 256 --steps 4"
+
+
+def rates():
+    """A mean-reverting series near 4, from Euler's scheme."""
+    values = [4.0]
+    for z in np.random.default_rng(0).standard_normal(len(MONTHS) - 1):
+        values.append(values[-1] + (4 - values[-1]) / 12 + 0.06 * values[-1] * z)
+    return np.array(values)
+
+
+def write(values, name="rate", suffix="", file="rates.csv"):
+    rows = (
+        f"{date},{value!r}{suffix}\n"
+        for date, value in zip(MONTHS, values.tolist(), strict=True)
+    )
+    Path(file).write_text(f"date,{name}\n" + "".join(rows))
+
+
+def test_fit_reports_the_librarys_answer(cli):
+    write(rates())
+    report, expected = cli.json("fit rates.csv"), jp.fit(rates(), 1 / 12)
+    assert report["observations"] == 360
+    assert report["parameters"]["a"] == pytest.approx(float(expected.model.a))
+    assert report["stderr"] == pytest.approx(expected.stderr._asdict())
+    assert report["log_likelihood"] == pytest.approx(expected.log_likelihood)
+    assert (report["at_boundary"], report["warnings"]) == (False, [])
+    assert cli.json("fit rates.csv --from 2000 --to 2009-06")["observations"] == 114
+
+
+def test_no_mean_reversion_is_said_in_words_and_strict_json(cli):
+    write(rates() * np.exp(np.arange(360) / 30))
+    report = cli.json("fit rates.csv")
+    assert report["at_boundary"]
+    assert report["stderr"]["b"] is None
+    assert "no mean reversion" in cli.text("fit rates.csv")
+
+
+@pytest.mark.parametrize("name", ["[red]x", "$x^$", "=1+1"])
+def test_column_names_stay_text(cli, name):
+    write(rates(), name)
+    assert f"Column: {name}" in cli.text("fit rates.csv --plot fit.svg")
+    assert f"<!-- {name} -->" in Path("fit.svg").read_text()
+
+
+def test_escape_codes_do_not_reach_the_terminal(cli):
+    write(rates(), "\x1b[2Jrate")
+    assert "\x1b" not in cli.text("fit rates.csv")
+
+
+def test_percent_and_decimals_give_one_price(cli):
+    write(rates() - 4, suffix="%", file="percent.csv")
+    write((rates() - 4) / 100, file="decimal.csv")
+    assert "a shift of" in cli.error("fit percent.csv")
+    cli.text("fit percent.csv --shift 4 --out percent.json")
+    cli.text("fit decimal.csv --shift 0.04 --out decimal.json")
+    assert "--units percent or --units decimal" in cli.error(
+        f"{PRICE} --model decimal.json"
+    )
+    assert "file says percent" in cli.error(
+        f"{PRICE} --model percent.json --units decimal"
+    )
+
+    percent = cli.json(f"{PRICE} --model percent.json")
+    decimal = cli.json(f"{PRICE} --model decimal.json --units decimal")
+    for name in ("bonds", "put"):
+        np.testing.assert_allclose(
+            percent[name]["value"], decimal[name]["value"], rtol=1e-6
+        )
+    assert (
+        abs(percent["zero_yields"]["value"][0]) < 0.01
+    )  # the shift is taken off again
+    simulated = cli.json("simulate --model percent.json --t1 1e-9 --paths 9 --steps 1")
+    assert simulated["mean"] == pytest.approx(rates()[-1] - 4, abs=1e-3)
+
+
+def test_fit_curve_takes_the_days_row_and_calls_a_zigzag_poor(cli):
+    Path("curve.csv").write_text(
+        "Date,6 Mo,1 Yr,2 Yr,3 Yr,5 Yr\n06/25/2024,4,4,4,4,4\n06/24/2024,3,5,3,5,3\n"
+    )
+    report = cli.json(
+        "fit-curve curve.csv --date 2024-06-24 --out model.json --plot curve.png"
+    )
+    assert report["market"] == [3, 5, 3, 5, 3]
+    assert report["poor_fit"]
+    assert "poor fit" in report["warnings"][0]
+    np.testing.assert_allclose(
+        report["residuals_bp"], 100 * (np.array(report["model"]) - report["market"])
+    )
+    assert json.loads(Path("model.json").read_text())["units"] == "percent"
+    repriced = cli.json(
+        "price --model model.json --maturities 0.5,1,2,3,5 --paths 16384"
+    )
+    np.testing.assert_allclose(
+        100 * np.array(repriced["par_yields"]["value"]), report["model"], atol=0.02
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit missing.csv", "missing.csv"),
+        ("fit rates.csv --column yield", "rate"),
+        ("fit rates.csv --from 2031", "runs from 1990-01-01"),
+        ("fit rates.csv --to yesterday", "--to must be like"),
+        ("fit rates.csv --dt 1/0", "--dt must be"),
+        ("fit rates.csv --out missing/model.json", "--out cannot be written"),
+        ("fit undated.csv", "--dt 1/12"),
+        ("fit-curve table.csv", "--units percent or"),
+    ],
+)
+def test_bad_input_is_one_line(cli, line, message):
+    write(rates())
+    np.savetxt("undated.csv", rates())
+    Path("table.csv").write_text("maturity,yield\n1,0.04\n2,0.05\n5,0.05\n")
+    assert message in cli.error(line)

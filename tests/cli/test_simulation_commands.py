@@ -1,0 +1,105 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpoly as jp
+from jaxpoly.cli import simulate
+
+PNG = b"\x89PNG"
+
+
+def test_help_does_not_load_jax():
+    script = (
+        "import sys; from jaxpoly.cli.app import main; main(['fit', '--help']); "
+        "assert not {'jax', 'pandas', 'matplotlib'} & set(sys.modules)"
+    )
+    assert "--column" in subprocess.check_output(
+        [sys.executable, "-c", script], text=True
+    )
+
+
+def test_simulate_defaults_are_the_papers(cli):
+    report = cli.json("simulate")
+    assert report["exact_mean"] == pytest.approx(0.04 + 0.02 * np.exp(-0.5))
+    assert abs(report["mean"] - report["exact_mean"]) < 3 * report["stderr"]
+
+
+def test_saved_paths_are_the_librarys(cli, monkeypatch):
+    monkeypatch.setattr(simulate, "_WORK", 1)  # several parts
+    line = "simulate --paths 2500 --steps 10 --seed 3 --save-at 1,2"
+    assert "exact mean" in cli.text(f"{line} --out paths.npz --plot paths.png")
+    cli.text(f"{line} --out paths.csv")
+    model, key = jp.IGBM(0.1, 0.04, 0.6), jax.random.key(3)
+    expected = jp.simulate(
+        model, 0.06, 5, key=key, paths=2500, steps=10, save_at=[1, 2, 5]
+    )
+    with np.load("paths.npz") as saved:
+        np.testing.assert_array_equal(saved["ts"], expected.ts)
+        np.testing.assert_allclose(saved["ys"], expected.ys, rtol=1e-14)
+        np.testing.assert_array_equal(
+            np.loadtxt("paths.csv", delimiter=",", skiprows=1), saved["ys"]
+        )
+    assert Path("paths.csv").read_text().startswith("t=1.0,t=2.0,t=5.0\n")
+    assert Path("paths.png").read_bytes().startswith(PNG)
+
+
+def test_convergence(cli):
+    line = "convergence --paths 4000 --steps 8,32 --methods log_ode,linear"
+    report = cli.json(f"{line} --plot orders.png")
+    assert report["strong_order"] == pytest.approx(
+        {"log_ode": 1.5, "linear": 1}, abs=0.15
+    )
+    assert report["weak_order"]["log_ode"] is None
+    assert f"{report['strong']['linear'][0]:.2e}" in cli.text(line)
+    assert Path("orders.png").read_bytes().startswith(PNG)
+
+
+def test_price(cli):
+    report = cli.json("price --maturities 5 --steps 20 --plot prices.png")
+    for name, exact in [("bonds", 0.77254918), ("call", 0.0255997)]:
+        value, stderr = (np.ravel(report[name][x])[0] for x in ("value", "stderr"))
+        assert abs(value - exact) < 3 * stderr < 1e-4
+    parity = (
+        report["call"]["sensitivities"]["y0"] - report["put"]["sensitivities"]["y0"]
+    )
+    assert parity == pytest.approx(np.exp(-0.5))
+    assert Path("prices.png").read_bytes().startswith(PNG)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("simulate --a -1", "a must be"),
+        ("simulate --sigma nan", "sigma must be"),
+        ("simulate --t1 0", "t1 must be later"),
+        ("simulate --paths 0", "--paths"),
+        ("simulate --steps x", "--steps"),
+        ("simulate --method rk4", "method must be one of"),
+        ("simulate --save-at 2,1", "save_at must be in increasing order"),
+        (
+            "simulate --paths 2000000000 --save-at " + ",".join(["1"] * 999),
+            "paths=2000000000",
+        ),
+        (
+            "simulate --paths 2000000000 --out missing/paths.npz",
+            "--out cannot be written",
+        ),
+        ("simulate --out paths.txt", "--out must end in"),
+        ("simulate --model missing.json", "missing.json"),
+        ("simulate --paths 9 --a 1e9 --b -1 --method euler", "9 of 9 paths overflowed"),
+        ("simulate --nonsense", "--nonsense"),
+        ("convergence --steps 1,x", "--steps must be a list"),
+        ("price --maturities 1,-2", "maturities must be"),
+        ("price --expiry 0", "--expiry must be"),
+        ("price --y0 inf", "y0 must be"),
+        ("price --units percent", "needs --b and --y0"),
+    ],
+    ids=lambda x: x[:40],
+)
+def test_bad_input_is_one_line(cli, line, message):
+    assert message in cli.error(line)
+    assert not list(Path().iterdir())
