@@ -19,16 +19,12 @@ from scipy import stats
 
 import jaxpoly as jp
 
+from .common import table
+
 REFERENCE = Path(__file__).parents[1] / "tests/calibration/transition_densities.json"
 HAS_PYMLE = importlib.util.find_spec("pymle") is not None
 NAMES = ("a", "b", "sigma")
 TRUTH = np.array([1.0, 4.0, 0.5])
-
-
-def table(title, header, rows):
-    print(f"\n### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
 
 
 def histories(dt, count, *, paths, substeps):

@@ -1,0 +1,13 @@
+"""Run the named benchmarks, or all, each in a fresh process."""
+
+import subprocess
+import sys
+
+NAMES = ["simulate", "accuracy", "solvers", "pricing", "likelihood"]
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(NAMES):
+        sys.exit(f"no benchmark {', '.join(unknown)}: choose from {', '.join(NAMES)}")
+    for name in sys.argv[1:] or NAMES:
+        print(f"\n## {name}", flush=True)
+        subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -1,0 +1,97 @@
+"""Write api.md from the docstrings: `python docs/build_api.py`."""
+
+import ast
+import dataclasses
+import inspect
+import textwrap
+from pathlib import Path
+
+import jaxpoly as jp
+from jaxpoly.calibration.calibrate import Calibration
+from jaxpoly.calibration.fit import Fit
+from jaxpoly.calibration.quotes import QuoteFit
+from jaxpoly.io.series import Series
+from jaxpoly.montecarlo.averages import Estimate
+from jaxpoly.montecarlo.bonds import YieldCurve
+from jaxpoly.montecarlo.convergence import Convergence
+from jaxpoly.montecarlo.simulate import Paths
+
+PAGE = Path(__file__).with_name("api.md")
+SECTIONS = {
+    "models": "Models",
+    "montecarlo": "Simulation and pricing",
+    "solvers": "diffrax solvers",
+    "brownian": "Brownian motion",
+    "calibration": "Calibration",
+    "io": "Files",
+}
+RESULTS = [Paths, Estimate, YieldCurve, Convergence, Fit, Calibration, QuoteFit, Series]
+FOR_DIFFRAX = {"advance"}
+
+
+def arguments(node):
+    for argument in ast.walk(node.args):
+        if isinstance(argument, ast.arg):
+            argument.annotation = None
+    node.args.args = [x for x in node.args.args if x.arg not in ("self", "cls")]
+    return f"({ast.unparse(node.args)})"
+
+
+def constructor(cls, methods):
+    if "__init__" in methods:
+        return arguments(methods["__init__"])
+    if not dataclasses.is_dataclass(cls):
+        fields = (f"{x}=None" if x in cls._field_defaults else x for x in cls._fields)
+        return f"({', '.join(fields)})"
+    parts = []
+    for field in dataclasses.fields(cls):
+        if field.kw_only and "*" not in parts:
+            parts.append("*")
+        factory = field.default_factory
+        default = (
+            f"diffrax.{factory.__name__}()"
+            if callable(factory)
+            else repr(field.default)
+        )
+        parts.append(f"{field.name}={default}")
+    return f"({', '.join(parts)})"
+
+
+def entry(item):
+    node = ast.parse(inspect.getsource(item)).body[0]
+    text = ast.get_docstring(node)
+    if isinstance(node, ast.FunctionDef):
+        signature = arguments(node)
+    else:
+        methods = {x.name: x for x in node.body if isinstance(x, ast.FunctionDef)}
+        signature = "" if item in RESULTS else constructor(item, methods)
+        for name, method in methods.items():
+            doc = ast.get_docstring(method)
+            if (
+                doc
+                and name not in FOR_DIFFRAX
+                and (name == "__call__" or name[0] != "_")
+            ):
+                is_property = "property" in "".join(
+                    map(ast.unparse, method.decorator_list)
+                )
+                call = "" if is_property else arguments(method)
+                text += f"\n\n.{name}{call}\n{textwrap.indent(doc, '    ')}"
+    heading = textwrap.fill(item.__name__ + signature, 88, subsequent_indent="    ")
+    return f"### {item.__name__}\n\n```text\n{heading}\n\n{text}\n```\n"
+
+
+def render():
+    items = [getattr(jp, name) for name in sorted(jp.__all__)] + RESULTS
+    parts = [
+        "# API reference\n\nEverything public, from the docstrings. The result classes "
+        "are returned, not imported.\n`python docs/build_api.py` rewrites this page.\n"
+    ]
+    for folder, title in SECTIONS.items():
+        parts.append(f"## {title}\n")
+        parts += [entry(x) for x in items if x.__module__.split(".")[1] == folder]
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render(), encoding="utf-8")

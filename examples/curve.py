@@ -1,0 +1,31 @@
+"""Calibrate IGBM and its start value to zero yields, with an optax optimiser.
+
+`jp.fit_curve` does this in one call. Writing the loss lets you weight the quotes.
+"""
+
+import jax
+import jax.numpy as jnp
+import optax
+
+import jaxpoly as jp
+
+maturities = jnp.array([0.5, 1, 2, 5, 10])
+market = jnp.array([5.946, 5.882, 5.730, 5.161, 4.344])  # the paper's model, in percent
+
+
+def yields(parameters, key, paths=2048):
+    prices = jp.bond_prices(*parameters, maturities, key=key, paths=paths, steps=20)
+    return -100 * jnp.log(prices.value) / maturities
+
+
+found = jp.calibrate(
+    lambda parameters, key: jnp.mean((yields(parameters, key) - market) ** 2),
+    (jp.IGBM(a=0.3, b=0.05, sigma=0.3), 0.04),
+    key=jax.random.key(0),
+    optimizer=optax.lbfgs(memory_size=20),
+    positive=lambda parameters: parameters[1],
+)
+model, y0 = found.model
+print(f"a = {model.a:.3f}, b = {model.b:.4f}, sigma = {model.sigma:.3f}, y0 = {y0:.4f}")
+fresh = yields(found.model, jax.random.key(1), paths=2**16)
+print("residuals in basis points:", (100 * (fresh - market)).round(2))
