@@ -6,7 +6,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
@@ -34,16 +36,22 @@ def repeat(tree: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
 
 
+def as_array(x: Any, dtype: DTypeLike) -> Any:
+    """`x` in `dtype`. A concrete scalar becomes NumPy's, which costs no dispatch and
+    stays concrete inside a `jit`."""
+    if isinstance(x, jax.core.Tracer) or (isinstance(x, jax.Array) and x.ndim):
+        return jnp.asarray(x, dtype)
+    return np.asarray(x, dtype)
+
+
 def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
-    """The tree with its floating-point leaves in `dtype`."""
-    return jax.tree.map(
-        lambda x: (
-            jnp.asarray(x, dtype)
-            if isinstance(x, float) or (eqx.is_inexact_array(x) and x.dtype.kind != "c")
-            else x
-        ),
-        tree,
-    )
+    """The tree with its real floating-point leaves in `dtype`."""
+
+    def is_real(x: Any) -> bool:
+        is_array = eqx.is_array(x)
+        return jnp.issubdtype(x.dtype, jnp.floating) if is_array else type(x) is float
+
+    return jax.tree.map(lambda x: as_array(x, dtype) if is_real(x) else x, tree)
 
 
 def like(tree: PyTree, template: PyTree) -> PyTree:

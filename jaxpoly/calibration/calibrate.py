@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import _checks
 from .._progress import track
-from ..montecarlo.xla import tuned_jit
+from .._xla import tuned_jit
 from .constraints import unconstrain
 from .warning import CalibrationWarning
 

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._approximation import Approximation
+from .._xla import stored
 
 _REACH = math.log(2) / 2
 _TAYLOR = np.polynomial.Polynomial([1 / math.factorial(k + 1) for k in range(20)])
@@ -45,9 +46,9 @@ def exp_and_ratio(
 @exp_and_ratio.defjvp
 def _exp_and_ratio_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     (x,), (dx,) = primals, tangents
-    exp, ratio = exp_and_ratio(x)
+    exp, ratio = stored(exp_and_ratio(x))  # once, not once for each tangent
     near = abs(x) < _REACH
     slope = jnp.where(
         near, _slope(jnp.where(near, x, 0)), (exp - ratio) / jnp.where(near, 1, x)
     )
-    return (exp, ratio), (exp * dx, slope * dx)
+    return (exp, ratio), (exp * dx, stored(slope) * dx)

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,7 +96,7 @@ class IGBM(AbstractModel):
         return Fields(drift, lambda t, y, w: self.diffusion(t, y) * w)
 
     def _checked_start(self, y0: Array, t0: Array, t1: Array, method: str) -> Array:
-        if not isinstance(y0, Array):
+        if not eqx.is_array(y0):
             raise TypeError(f"y0 of an IGBM must be a number, got {y0!r}")
         for name, value in (*vars(self).items(), ("y0", y0)):
             _checks.scalar(name, value)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
 from .. import _checks
 from .._trees import repeat, size
+from .._xla import keep_threads, stored, stored_for_tangents
 from ..brownian.halving import scaled
 from ..models.base import AbstractModel
 from ..models.igbm import IGBM
@@ -24,11 +25,10 @@ from .grid import Grid
 from .loop import checkpointed_loop, loop_length
 from .problem import checked_problem, has_failed
 from .samplers import SAMPLERS
-from .xla import keep_threads, stored, stored_for_tangents
 
 # Numbers of state in one block. On the CPU a block must be long enough to pay for
 # waking the threads at each step, and short enough to stay in cache.
-_CLOSED_FORM_BLOCK = 2**17
+_CLOSED_FORM_BLOCK = 2**16
 _GENERAL_BLOCK = 2**15
 _ACCELERATOR_BLOCK = 2**22
 _SAVED_BLOCK = 2**24  # saved numbers in one block
@@ -95,13 +95,11 @@ class Batch(eqx.Module):
         width = max(size(self.y0), math.prod(self.model.noise_shape))
         width *= 8 if sampler == "sobol" else 1  # it holds noise for many cells at once
         on_cpu = _CLOSED_FORM_BLOCK if isinstance(model, IGBM) else _GENERAL_BLOCK
-        limits = (
-            min(on_cpu // width, saved),
-            min(_ACCELERATOR_BLOCK // width, 16 * saved),
-        )
+        on_cpu = max(1, min(on_cpu // width, saved))
+        elsewhere = max(1, min(_ACCELERATOR_BLOCK // width, 16 * saved))
         if block_size is not None:
-            limits = (_checks.count("block_size", block_size),) * 2
-        self.blocks = Blocks(paths, *(max(1, limit) for limit in limits), mesh)
+            on_cpu = elsewhere = _checks.count("block_size", block_size)
+        self.blocks = Blocks(paths, on_cpu, elsewhere, mesh)
 
     @property
     def saves(self) -> int:
@@ -120,17 +118,15 @@ class Batch(eqx.Module):
         step = step or functools.partial(self.model._step, self.method)
         y0 = self.y0 if y0 is None else y0
         grid = Grid(self.t0, self.t1, self.save_at, self.steps)
-        noise = SAMPLERS[self.sampler](
+        noise: Any = SAMPLERS[self.sampler](
             self.key, index, self.model.noise_shape, grid, self.blocks.paths
         )
 
         def advance(k: Array, y: State, memory: Any) -> tuple[State, Any]:
             t, h, _ = grid.cell(k)
-            normals, memory = noise.draw(keep_threads(k), h, memory)
-            alone = size(y0) == 1
-            normals = (
-                stored_for_tangents(normals, k, y) if alone else stored(normals, k)
-            )
+            # A step that updates one number a path is best left as one fused loop.
+            keep = stored if size(y0) > 1 else lambda x: stored_for_tangents(x, y)
+            normals, memory = noise.draw(keep_threads(k), h, memory, keep)
             return jax.vmap(lambda *x: step(t, h, *x))(y, *scaled(normals, h)), memory
 
         def body(carry: tuple, k: Array) -> tuple:

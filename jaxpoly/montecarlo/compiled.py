@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .xla import tuned_jit
+from .._xla import tuned_jit
 
 P = ParamSpec("P")
 T = TypeVar("T")

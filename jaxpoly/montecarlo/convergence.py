@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import _checks, _trees
+from .._xla import keep_threads, stored
 from ..brownian.areas import Areas
 from ..brownian.halving import scaled
 from ..models.base import METHODS, AbstractModel
@@ -23,7 +24,6 @@ from .averages import Estimate, average, unless_failed
 from .batch import Batch
 from .compiled import compiled
 from .samplers import Random
-from .xla import keep_threads, stored
 
 ByMethod = dict[str, Float[np.ndarray, " counts"]]
 
@@ -160,7 +160,7 @@ def _differences(
         noise = Random(batch.key, index, model.noise_shape)
 
         def fine_step(k: Array, carry: tuple[State, Areas]) -> tuple[State, Areas]:
-            normals = stored(noise.draw(keep_threads(k), fine_h, None)[0], k)
+            normals, _ = noise.draw(keep_threads(k), fine_h, None, stored)
             areas = Areas(fine_h, *scaled(normals, fine_h))
             return step("log_ode", k, carry[0], areas), carry[1].join(areas)
 

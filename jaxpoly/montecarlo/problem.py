@@ -27,9 +27,8 @@ def checked_problem(
         )
     for leaf in jax.tree.leaves(y0):
         _checks.finite("y0", leaf)
-    with jax.ensure_compile_time_eval():  # concrete values stay so inside a `jit`
-        model = _trees.cast(model, dtype)
-        y0, t0, t1 = jax.tree.map(lambda x: jnp.asarray(x, dtype), (y0, t0, t1))
+    model = _trees.cast(model, dtype)
+    y0, t0, t1 = jax.tree.map(lambda x: _trees.as_array(x, dtype), (y0, t0, t1))
     return model, model._checked_start(y0, t0, t1, method), t0, t1
 
 

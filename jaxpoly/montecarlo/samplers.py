@@ -1,6 +1,7 @@
 """Sources of W and H for a block of paths, one step after another."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,11 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .._xla import stored
 from ..brownian import sobol
 from ..brownian.halving import Pair, fraction, split, wavelets
-from ..brownian.stream import normal_pair, seeds
+from ..brownian.stream import box_muller, seeds, threefry
 from .grid import Grid
-from .xla import stored
+
+Keep = Callable[[Pair], Pair]
 
 BATCHES = 32  # with this many scramblings, ±2 standard errors cover 94.6%
 _SOBOL_CELLS = 64  # finer cells than these hold too little variance to gain from Sobol
@@ -34,10 +37,11 @@ class Random(eqx.Module):
     def start(self) -> None:
         """What `draw` carries from step to step."""
 
-    def draw(self, k: Array, h: Array, carry: None) -> tuple[Pair, None]:
-        return jax.vmap(lambda i: normal_pair(self.seed, i, k, h.dtype))(
-            self.index
-        ), None
+    def draw(self, k: Array, h: Array, carry: None, keep: Keep) -> tuple[Pair, None]:
+        """Step k's normals, with `keep` applied to what is costly to compute twice."""
+        step = k.astype(jnp.uint32)
+        words = jax.vmap(lambda i: threefry(self.seed, i, step))(self.index)
+        return keep(box_muller(*keep(words), h.dtype)), None
 
 
 class Antithetic(eqx.Module):
@@ -55,8 +59,8 @@ class Antithetic(eqx.Module):
     def start(self) -> None:
         """What `draw` carries from step to step."""
 
-    def draw(self, k: Array, h: Array, carry: None) -> tuple[Pair, None]:
-        (W, H), _ = self.random.draw(k, h, carry)
+    def draw(self, k: Array, h: Array, carry: None, keep: Keep) -> tuple[Pair, None]:
+        (W, H), _ = self.random.draw(k, h, carry, keep)
         return (jnp.where(self.mirrored, -W, W), jnp.where(self.mirrored, -H, H)), None
 
 
@@ -122,15 +126,16 @@ class Sobol(eqx.Module):
         W, H = jnp.moveaxis(self.cells[cell], -1, 1)
         return W, H
 
-    def draw(self, k: Array, h: Array, carry: Pair) -> tuple[Pair, Pair]:
+    def draw(self, k: Array, h: Array, carry: Pair, keep: Keep) -> tuple[Pair, Pair]:
         cell = jnp.sum(self.firsts[1:-1] <= k)
         if self.one_step_each:
             return self._cell(cell), carry
         begins, ends = k == self.firsts[cell], k + 1 == self.firsts[cell + 1]
         whole = jax.tree.map(lambda *x: jnp.where(begins, *x), self._cell(cell), carry)
         share = fraction(h, self.times[cell + 1] - self.grid.cell(k)[0])
-        fresh = stored(self.random.draw(k, h, None)[0], k)
-        return split(whole, jnp.where(ends, 1, share), fresh)
+        fresh, _ = self.random.draw(k, h, None, stored)
+        step, rest = split(whole, jnp.where(ends, 1, share), fresh)
+        return keep(step), rest
 
 
 SAMPLERS = {"random": Random, "antithetic": Antithetic, "sobol": Sobol}

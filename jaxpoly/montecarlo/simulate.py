@@ -1,5 +1,6 @@
 """Batches of paths."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -103,15 +104,20 @@ def simulate(
     return result
 
 
+@functools.cache
+def _memory(mesh: Mesh | None) -> int:
+    """Bytes of memory behind the default device, or behind all of a mesh."""
+    device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
+        return limit * (1 if mesh is None else mesh.size)
+    return psutil.virtual_memory().total * (1 if mesh is None else jax.process_count())
+
+
 def check_memory(batch: Batch) -> None:
     """Refuse an output that cannot fit beside the copy that assembling it takes."""
     paths, mesh = batch.blocks.paths, batch.blocks.mesh
     needed = 2 * paths * batch.saves * size(batch.y0) * batch.t0.dtype.itemsize
-    device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        memory = limit * (1 if mesh is None else mesh.size)
-    else:
-        memory = psutil.virtual_memory().total * jax.process_count()
+    memory = _memory(mesh)
     if needed > memory:
         raise ValueError(
             f"paths={paths} with {batch.saves} saved times needs {needed / 1e9:.1f} "

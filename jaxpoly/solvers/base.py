@@ -35,7 +35,7 @@ class _CheckedByUnpacking(type(diffrax.AbstractTerm)):
 
 
 class _DriftAndDiffusion(diffrax.AbstractTerm, metaclass=_CheckedByUnpacking):
-    """Hooks into diffrax's check of the terms, to make the error show the right call."""
+    """Hooks into diffrax's check of the terms, to show the right call on failure."""
 
 
 class AbstractPolynomialSolver(

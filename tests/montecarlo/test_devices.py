@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
-from jaxpoly.montecarlo import xla
+from jaxpoly import _xla
 
 KEY = jax.random.key(0)
 MODEL = jp.IGBM(0.1, 0.04, 0.6)
@@ -106,8 +106,8 @@ def test_cpu_tuning_stays_on_the_cpu():
         return paths(model, 2**20)
 
     cpu, cuda = lowered(run, "cpu"), lowered(run, "cuda")
-    for tuning in ("tensor<131072xf64>", "stablehlo.sort"):
+    for tuning in ("tensor<65536xf64>", "stablehlo.sort"):
         assert tuning in cpu
         assert tuning not in cuda
-    assert xla.compiler_options([jnp.ones(2)]) is not None
-    assert jax.eval_shape(lambda: xla.compiler_options([])) is None
+    assert _xla.compiler_options([jnp.ones(2)]) is not None
+    assert jax.eval_shape(lambda: _xla.compiler_options([])) is None

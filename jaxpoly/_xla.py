@@ -15,9 +15,12 @@ T = TypeVar("T")
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
+_probe = jax.jit(lambda: jnp.zeros(()))
+
+
 def compiler_options(inputs: PyTree) -> dict[str, Any] | None:
     """The options for a call made now: JAX takes them on the outermost `jit` only."""
-    probe = jnp.zeros(()) + 0  # a tracer inside any `jit`, even one with no inputs
+    probe = _probe()  # a tracer inside any `jit`, even one with no inputs
     arrays = [x for x in (probe, *jax.tree.leaves(inputs)) if isinstance(x, jax.Array)]
     if any(isinstance(x, jax.core.Tracer) for x in arrays):
         return None
@@ -46,32 +49,32 @@ def keep_threads(k: Array) -> Array:
 
 
 @jax.custom_jvp
-def stored(values: PyTree, k: Array) -> PyTree:
-    """`values`, computed once and written to memory; `k` is any counter from 0 up.
+def stored(values: PyTree) -> PyTree:
+    """`values`, computed once and written to memory.
 
-    XLA gives each array that a step updates its own loop, and copies the whole
-    random number generator into each. It cannot fuse across a loop, even one that
-    never runs. (`lax.optimization_barrier` is gone before JAX 0.10 fuses.)
+    XLA gives each array that a step updates its own loop, and copies all the cheap
+    operations that feed it, such as a whole random number generator, into each. It
+    cannot fuse across a loop, even one that never runs. An optimization barrier
+    alone does not serve: JAX 0.10 removes it before fusing.
     """
 
-    def never_run(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        return carry[0] + 1, jax.tree.map(jnp.negative, carry[1])
-
     def on_cpu(values: PyTree) -> PyTree:
-        return lax.while_loop(lambda carry: carry[0] < 0, never_run, (k, values))[1]
+        return lax.while_loop(
+            lambda carry: carry[0] < 0,
+            lambda carry: (carry[0] + 1, jax.tree.map(jnp.negative, carry[1])),
+            (lax.optimization_barrier(jnp.int32(0)), values),
+        )[1]
 
     return lax.platform_dependent(values, cpu=on_cpu, default=lambda values: values)
 
 
-stored.defjvp(lambda primals, tangents: (stored(*primals), tangents[0]))
+stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
 
 
 @jax.custom_jvp
-def stored_for_tangents(values: PyTree, k: Array, state: PyTree) -> PyTree:
+def stored_for_tangents(values: PyTree, state: PyTree) -> PyTree:
     """`values`, `stored` if `state` is being differentiated and else free to fuse."""
     return values
 
 
-stored_for_tangents.defjvp(
-    lambda primals, tangents: (stored(*primals[:2]), tangents[0])
-)
+stored_for_tangents.defjvp(lambda primals, tangents: (stored(primals[0]), tangents[0]))
