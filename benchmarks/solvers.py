@@ -15,7 +15,7 @@ import jaxpoly as jp
 from . import common as c
 from .common import KEY, PAPER, Problem
 
-PATHS, CELLS, TARGET = 5000, 4096, 1e-5
+PATHS, CELLS, TARGET = 5000, 2048, 1e-5
 NONLINEAR = Problem(
     "dy = (sin y − y/2) dt + (1 + cos(y)/2) ∘ dW",
     lambda t, y, args: jnp.sin(y) - y / 2,
@@ -36,7 +36,7 @@ SOLVERS = {
 }
 
 
-def on_fine_path(problem, solver, paths=PATHS, cells=CELLS):
+def on_fine_path(problem, solver, paths=2000, cells=CELLS):
     """Final states as a function of the number of steps, on one set of paths."""
 
     @jax.jit

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
+
+from ._checks import is_traced
 
 T = TypeVar("T")
 
@@ -22,7 +23,7 @@ def compiler_options(inputs: PyTree) -> dict[str, Any] | None:
     """The options for a call made now: JAX takes them on the outermost `jit` only."""
     probe = _probe()  # a tracer inside any `jit`, even one with no inputs
     arrays = [x for x in (probe, *jax.tree.leaves(inputs)) if isinstance(x, jax.Array)]
-    if any(isinstance(x, jax.core.Tracer) for x in arrays):
+    if is_traced(arrays):
         return None
     on_cpu = all(device.platform == "cpu" for x in arrays for device in x.devices())
     return _CPU_OPTIONS if on_cpu else None

@@ -55,7 +55,7 @@ class Cells(eqx.Module):
     def areas(self, lo: Float[Array, ""], hi: Float[Array, ""]) -> Triple:
         """W, H and K over [lo, hi], for 0 ≤ lo ≤ hi ≤ count."""
         dtype, count = lo.dtype, self.blocks[-1]
-        length = jnp.where(hi > lo, hi - lo, 1)
+        length = jnp.where(hi - lo > jnp.finfo(dtype).eps, hi - lo, 1)
 
         def place(start: Array, width: Array, part: Triple) -> Triple:
             offset = (start - lo + width / 2) / length - 0.5
@@ -75,22 +75,21 @@ class Cells(eqx.Module):
             piece(last, jnp.where(several, last.astype(dtype), hi), hi),
         )
 
-        def run() -> Triple:
-            blocks = jnp.array(self.blocks, jnp.int32)
-            level = jnp.sum(blocks < last - first - 1)
-            size = blocks[level]
-            start = first - first % size
-            turn = jnp.minimum(start + size, last) - 1
-            before, head, tail = (
-                jax.tree.map(lambda totals, cell=cell: totals[cell, level], self.totals)
-                for cell in (first, turn, last - 1)
-            )
-            head = jax.tree.map(jnp.subtract, head, before)
-            tail = jax.tree.map(lambda x: jnp.where(turn < last - 1, x, 0), tail)
-            start, size = start.astype(dtype), size.astype(dtype)
-            return _add(ends, place(start, size, head), place(start + size, size, tail))
-
-        return lax.cond(last > first + 1, run, lambda: ends)
+        # The run is empty for a short span. Skipping it by `lax.cond` would be slower:
+        # under `vmap`, XLA then transposes the whole table at every query.
+        blocks = jnp.array(self.blocks, jnp.int32)
+        level = jnp.sum(blocks < last - first - 1)
+        size = blocks[level]
+        start = first - first % size
+        turn = jnp.maximum(jnp.minimum(start + size, last) - 1, first)
+        before, head, tail = (
+            jax.tree.map(lambda totals, cell=cell: totals[cell, level], self.totals)
+            for cell in (first, turn, last - 1)
+        )
+        head = jax.tree.map(jnp.subtract, head, before)
+        tail = jax.tree.map(lambda x: jnp.where(turn < last - 1, x, 0), tail)
+        start, size = start.astype(dtype), size.astype(dtype)
+        return _add(ends, place(start, size, head), place(start + size, size, tail))
 
 
 def _draw(seed: Array, cell: Array, dtype: np.dtype, with_K: bool) -> Triple:

@@ -21,26 +21,22 @@ _excess = Approximation(
 _slope = Approximation(_TAYLOR.deriv(), -_REACH, _REACH, float32=5, float64=10)
 
 
-def _power_of_two(n: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """2^n for whole n, from its bits; 0 and infinity beyond the dtype's range."""
-    info = jnp.finfo(n.dtype)
-    bias = info.maxexp - 1
-    exponent = (jnp.clip(n, -bias, bias + 1) + bias).astype(jnp.int32)
-    return lax.bitcast_convert_type(
-        exponent.astype(f"int{info.bits}") << info.nmant, n.dtype
-    )
-
-
 @jax.custom_jvp
 def exp_and_ratio(
     x: Float[Array, "*batch"],
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
-    """e^x and (e^x − 1)/x, from one polynomial."""
-    n = jnp.round(x * (1 / math.log(2)))
-    r = jnp.clip(x - n * math.log(2), -1, 1)
+    """e^x and (e^x − 1)/x, from one polynomial in the remainder of x = n log 2 + r."""
+    info = jnp.finfo(x.dtype)
+    bias = info.maxexp - 1
+    # At the ends of this range the bits of 2^n spell zero and infinity.
+    bounded = jnp.clip(x, -bias * math.log(2), (bias + 1) * math.log(2))
+    n = jnp.round(bounded * (1 / math.log(2)))
+    r = bounded - n * math.log(2)
+    bits = (n.astype(jnp.int32) + bias).astype(f"int{info.bits}") << info.nmant
     ratio = 1 + r * _excess(r)
-    exp = _power_of_two(n) * (1 + r * ratio)
-    return exp, jnp.where(n == 0, ratio, (exp - 1) / jnp.where(n == 0, 1, x))
+    exp = lax.bitcast_convert_type(bits, x.dtype) * (1 + r * ratio)
+    # The division comes first, to overlap with the polynomial.
+    return exp, jnp.where(n == 0, ratio, (exp - 1) * (1 / jnp.where(n == 0, 1, x)))
 
 
 @exp_and_ratio.defjvp

@@ -26,12 +26,12 @@ from .loop import checkpointed_loop, loop_length
 from .problem import checked_problem, has_failed
 from .samplers import SAMPLERS
 
-# Numbers of state in one block. On the CPU a block must be long enough to pay for
+# Bytes of state in one block. On the CPU a block must be long enough to pay for
 # waking the threads at each step, and short enough to stay in cache.
-_CLOSED_FORM_BLOCK = 2**16
-_GENERAL_BLOCK = 2**15
-_ACCELERATOR_BLOCK = 2**22
-_SAVED_BLOCK = 2**24  # saved numbers in one block
+_CLOSED_FORM_BLOCK = 2**19
+_GENERAL_BLOCK = 2**18
+_ACCELERATOR_BLOCK = 2**25
+_SAVED_BLOCK = 2**27  # bytes of saved states in one block on the CPU
 
 
 @jax.jit
@@ -91,8 +91,8 @@ class Batch(eqx.Module):
             self.save_at = _inside(times, self.t0, self.t1)
         self.key, self.method, self.sampler = key, method, sampler
 
-        saved = _SAVED_BLOCK // (size(self.y0) * self.saves)
-        width = max(size(self.y0), math.prod(self.model.noise_shape))
+        saved = _SAVED_BLOCK // (size(self.y0) * self.saves * dtype.itemsize)
+        width = dtype.itemsize * max(size(self.y0), math.prod(self.model.noise_shape))
         width *= 8 if sampler == "sobol" else 1  # it holds noise for many cells at once
         on_cpu = _CLOSED_FORM_BLOCK if isinstance(model, IGBM) else _GENERAL_BLOCK
         on_cpu = max(1, min(on_cpu // width, saved))
@@ -129,9 +129,16 @@ class Batch(eqx.Module):
             normals, memory = noise.draw(keep_threads(k), h, memory, keep)
             return jax.vmap(lambda *x: step(t, h, *x))(y, *scaled(normals, h)), memory
 
+        every_step_counts = (
+            self.save_at is None and loop_length(self.steps) == self.steps
+        )
+        # Two fused closed-form steps give the processor two chains of work to overlap.
+        fuses = isinstance(self.model, IGBM) and self.sampler != "sobol"
+        unroll = 2 if fuses and every_step_counts and self.steps % 2 == 0 else 1
+
         def body(carry: tuple, k: Array) -> tuple:
             state, saved = carry
-            if self.save_at is None and loop_length(grid.bound) == grid.bound:
+            if every_step_counts:
                 state = advance(k, *state)
             else:
                 state = lax.cond(
@@ -146,7 +153,8 @@ class Batch(eqx.Module):
 
         y = repeat(y0, len(index))
         saved = None if grid.saves == 1 else repeat(y, grid.saves + 1)
-        (y, _), saved = checkpointed_loop(body, ((y, noise.start()), saved), grid.bound)
+        start = (y, noise.start()), saved
+        (y, _), saved = checkpointed_loop(body, start, grid.bound, unroll)
         if saved is None:
             return jax.tree.map(lambda y: y[:, None], y)
         return jax.tree.map(lambda rows: rows[grid.sources()].swapaxes(0, 1), saved)

@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from .._checks import is_traced
 from .._xla import tuned_jit
 
 P = ParamSpec("P")
@@ -47,7 +48,8 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         leaves, structure = jax.tree.flatten((args, kwargs))
         arrays, constants = eqx.partition(leaves, eqx.is_array)
         closed, shapes = trace((structure, tuple(constants)), arrays)
-        outputs = _run(closed.jaxpr, (list(closed.consts), jax.tree.leaves(arrays)))
+        inputs = list(closed.consts), jax.tree.leaves(arrays)
+        outputs = (_run if is_traced(inputs) else _evaluate)(closed.jaxpr, inputs)
         return jax.tree.structure(shapes).unflatten(outputs)
 
     return call
