@@ -1,5 +1,7 @@
-"""Assertions with tolerances from the standard error."""
+"""Assertions on samples, with tolerances from the standard error, and on gradients."""
 
+import equinox as eqx
+import jax
 import numpy as np
 
 
@@ -24,3 +26,16 @@ def rms(x):
 
 def order(steps, errors):
     return -np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+def assert_gradient(loss, model):
+    """The gradient of a loss, against a central difference along that gradient."""
+    both = eqx.filter_jit(eqx.filter_value_and_grad(loss))
+    _, gradient = both(model)
+    up, down = (
+        both(eqx.apply_updates(model, jax.tree.map(lambda g, e=e: e * g, gradient)))[0]
+        for e in (1e-6, -1e-6)
+    )
+    squared_norm = sum(np.sum(np.square(g)) for g in jax.tree.leaves(gradient))
+    assert squared_norm > 0
+    np.testing.assert_allclose((up - down) / 2e-6, squared_norm, rtol=1e-6)

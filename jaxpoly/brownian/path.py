@@ -62,6 +62,7 @@ class BrownianPath(diffrax.AbstractBrownianPath):
         levy_area: type = diffrax.SpaceTimeLevyArea,
     ) -> None:
         _checks.interval(t0, t1)
+        _checks.key(key)
         if levy_area not in _AREAS:
             names = ", ".join(f"diffrax.{kind.__name__}" for kind in _AREAS)
             raise ValueError(f"levy_area must be one of {names}, got {levy_area!r}")

@@ -93,6 +93,7 @@ class BrownianPolynomial(diffrax.AbstractPath):
         dtype: DTypeLike | None = None,
     ) -> "BrownianPolynomial":
         """Draw a polynomial. One key gives one Brownian path at every degree."""
+        _checks.key(key)
         _checks.interval(t0, t1)
         dtype = _checks.float_dtype(dtype, t0, t1)
         normals = jax.vmap(

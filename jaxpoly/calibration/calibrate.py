@@ -115,7 +115,7 @@ def calibrate(
 
     state, best, lowest, losses = search.init(free), free, math.inf, []
     state = jax.tree.map(_strongly_typed, state)  # or the second step compiles again
-    problem, rests = f"The loss was still falling after max_steps={max_steps} steps.", 0
+    problem, rests = f"The loss had not settled after max_steps={max_steps} steps.", 0
     for count in track(range(max_steps + 1), "Calibrating", progress):
         subkey = jax.random.fold_in(key, count) if resample else key
         following, state, value, moving = step(None, (free, state, subkey))

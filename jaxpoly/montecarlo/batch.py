@@ -36,8 +36,8 @@ _SAVED_BLOCK = 2**27  # bytes of saved states in one block on the CPU
 
 @jax.jit
 def _inside(times: Array, t0: Array, t1: Array) -> Array:
-    """Times with rounding before `t0` undone, and NaN for those clearly outside."""
-    rounded = jnp.where(times < t0, t0, times)
+    """Times with rounding past either end undone, and NaN for those clearly outside."""
+    rounded = jnp.where(times < t0, t0, jnp.where(times > t1, t1, times))
     return jnp.where(_checks.outside(times, t0, t1), jnp.nan, rounded)
 
 

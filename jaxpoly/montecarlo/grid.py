@@ -30,7 +30,8 @@ class Grid(eqx.Module):
             counts = jnp.array([steps])
         else:
             wanted = jax.lax.stop_gradient(lengths / (t1 - t0) * steps)
-            counts = jnp.where(lengths == 0, 0, jnp.fmax(1, jnp.ceil(wanted - _SLACK)))
+            slack = max(_SLACK, 2 * steps * float(jnp.finfo(edges.dtype).eps))
+            counts = jnp.where(lengths == 0, 0, jnp.fmax(1, jnp.ceil(wanted - slack)))
         self.bound = steps + len(lengths) - 1
         self.reached = jnp.cumulative_sum(
             counts.astype(jnp.int32), dtype=jnp.int32, include_initial=True

@@ -93,8 +93,8 @@ class Sobol(eqx.Module):
                 f"Sobol points have {sobol.MAX_DIMENSIONS} dimensions, too few for "
                 f'noise of shape {shape}: use sampler="random" or "antithetic"'
             )
-        affordable = 1 << (sobol.MAX_DIMENSIONS // (2 * size)).bit_length() - 1
-        count = min(_SOBOL_CELLS, affordable, 1 << (grid.bound - 1).bit_length())
+        affordable = 2 ** math.floor(math.log2(sobol.MAX_DIMENSIONS / (2 * size)))
+        count = min(_SOBOL_CELLS, affordable, 2 ** math.ceil(math.log2(grid.bound)))
         stream_key, scramble_key = jax.random.split(key)
         self.random, self.grid = Random(stream_key, index, shape), grid
 
@@ -102,7 +102,6 @@ class Sobol(eqx.Module):
         edges = jnp.arange(count + 1, dtype=steps.dtype)
         self.firsts = edges * (steps // count) + edges * (steps % count) // count
         self.times = jax.vmap(lambda k: grid.cell(k)[0])(self.firsts)
-
         self.one_step_each = grid.bound <= count
 
         dimensions = 2 * count * size

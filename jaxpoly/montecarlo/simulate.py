@@ -115,9 +115,8 @@ def _memory(mesh: Mesh | None) -> int:
 
 def check_memory(batch: Batch) -> None:
     """Refuse an output that cannot fit beside the copy that assembling it takes."""
-    paths, mesh = batch.blocks.paths, batch.blocks.mesh
+    paths, memory = batch.blocks.paths, _memory(batch.blocks.mesh)
     needed = 2 * paths * batch.saves * size(batch.y0) * batch.t0.dtype.itemsize
-    memory = _memory(mesh)
     if needed > memory:
         raise ValueError(
             f"paths={paths} with {batch.saves} saved times needs {needed / 1e9:.1f} "

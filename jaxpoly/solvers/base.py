@@ -26,7 +26,7 @@ from .fields import (
     sum_over_noises,
 )
 
-Areas = tuple[Noise, Noise, Noise | None]  # W, H and K
+Driver = tuple[Noise, Noise, Noise | None]  # W, H and K
 
 
 class _CheckedByUnpacking(type(diffrax.AbstractTerm)):
@@ -71,7 +71,7 @@ class AbstractPolynomialSolver(
 
     @abc.abstractmethod
     def advance(
-        self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
+        self, fields: Fields, t: Array, h: Array, y: State, areas: Driver
     ) -> tuple[State, State]:
         """The next state, and the inner solver's estimate of its own error."""
 
@@ -166,7 +166,7 @@ def _unknown_area(fields: Fields, t: Array, h: Array, y: State, v: Noise) -> Sta
     return sum_over_noises(squared, v)
 
 
-def _read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
+def _read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Driver]:
     """The fields and the path's areas, in the solver's time, which always rises.
 
     The path is queried in true time and reversed here, to (−W, H, −K), since the

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._trees import combine, size
 from ..brownian.areas import space_space_time_matrix
-from .base import AbstractPolynomialSolver, Areas
+from .base import AbstractPolynomialSolver, Driver
 from .fields import Fields, Noise, State, bracket, double_bracket, sum_over_noises
 from .runge_kutta import flow
 
@@ -40,7 +40,7 @@ class LogODE(AbstractPolynomialSolver):
     _driver_degree: ClassVar[int] = 1
 
     def advance(
-        self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
+        self, fields: Fields, t: Array, h: Array, y: State, areas: Driver
     ) -> tuple[State, State]:
         W, H, K = areas
         # The area H ∧ W + 12 K ∧ H of noise that does not commute joins [f_H, h f_0].
@@ -71,7 +71,7 @@ class LogODE(AbstractPolynomialSolver):
         return flow(field, y, h, self.inner, self.substeps)
 
 
-def mean_L_row(h: Array, areas: Areas, unit: Noise) -> Noise:
+def mean_L_row(h: Array, areas: Driver, unit: Noise) -> Noise:
     """E[L_ij] / h as j varies, for the noise i that `unit` picks."""
     e, unflatten = ravel_pytree(unit)
     j = tuple(None if x is None else ravel_pytree(x)[0] for x in areas)

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from .._trees import combine
-from .base import AbstractPolynomialSolver, Areas
+from .base import AbstractPolynomialSolver, Driver
 from .fields import Fields, State, double_bracket, sum_over_noises
 from .runge_kutta import flow
 
@@ -43,7 +43,7 @@ class ParabolaODE(AbstractPolynomialSolver):
         return self.corrected
 
     def advance(
-        self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
+        self, fields: Fields, t: Array, h: Array, y: State, areas: Driver
     ) -> tuple[State, State]:
         W, H, _ = areas
 

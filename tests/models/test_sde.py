@@ -8,7 +8,7 @@ import pytest
 import jaxpoly as jp
 from jaxpoly.models.base import METHODS
 from tests.solvers.problems import COMMUTING, NOT_COMMUTING
-from tests.stats import assert_mean
+from tests.stats import assert_gradient, assert_mean
 
 KEY = jax.random.key(0)
 
@@ -110,7 +110,6 @@ def test_paths_that_leave_the_domain_are_counted():
 def test_gradient_of_a_network_over_blocks_and_checkpoints():
     network = eqx.nn.MLP("scalar", "scalar", 4, 1, jnp.tanh, key=KEY)
 
-    @eqx.filter_jit
     def loss(network):
         sde = jp.SDE(
             lambda t, y, _: network(y), lambda t, y, _: 0.3, calculus="stratonovich"
@@ -118,13 +117,7 @@ def test_gradient_of_a_network_over_blocks_and_checkpoints():
         ys = ends(sde, 0.5, paths=100, steps=130, save_at=[0.4, 1], block_size=64)
         return jnp.mean(ys**2)
 
-    gradient = eqx.filter_grad(loss)(network)
-    up, down = (
-        loss(eqx.apply_updates(network, jax.tree.map(lambda g, e=e: e * g, gradient)))
-        for e in (1e-6, -1e-6)
-    )
-    squared_norm = sum(jnp.sum(g**2) for g in jax.tree.leaves(gradient))
-    np.testing.assert_allclose((up - down) / 2e-6, squared_norm, rtol=1e-6)
+    assert_gradient(loss, network)
 
 
 def test_plain_jax_grad_reaches_args_and_closures():

@@ -10,7 +10,7 @@ import pytest
 
 import jaxpoly as jp
 from tests.solvers.problems import NONLINEAR, NOT_COMMUTING, PAPER, Problem, solve
-from tests.stats import assert_covariance, assert_mean, rms
+from tests.stats import assert_covariance, assert_gradient, assert_mean, rms
 
 KEY = jax.random.key(1)
 PATH = jp.BrownianPath(0, 1, 256, (), KEY)
@@ -139,13 +139,7 @@ def test_network_drift():
         problem = NONLINEAR._replace(drift=lambda t, y, network: network(y))
         return run(problem, jp.LogODE(), 1 / 8, args=network).ys[0]
 
-    gradient = eqx.filter_grad(end)(network)
-    up, down = (
-        end(eqx.apply_updates(network, jax.tree.map(lambda g, e=e: e * g, gradient)))
-        for e in (1e-6, -1e-6)
-    )
-    squared_norm = sum(jnp.sum(g**2) for g in jax.tree.leaves(gradient))
-    np.testing.assert_allclose((up - down) / 2e-6, squared_norm, rtol=1e-6)
+    assert_gradient(end, network)
 
 
 @pytest.mark.parametrize(
