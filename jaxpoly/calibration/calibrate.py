@@ -97,7 +97,10 @@ def calibrate(
     def step(_: None, inputs: tuple) -> tuple[Any, Any, Array, Array]:
         free, state, key = inputs
         with jax.numpy_dtype_promotion("standard"):  # which optax needs
-            value, grad = jax.value_and_grad(objective)(free, key)
+            if optimizer is None:  # left by the line search: half the work to compile
+                value, grad = _last_evaluation(state).values()
+            else:
+                value, grad = jax.value_and_grad(objective)(free, key)
             updates, state = search.update(
                 grad,
                 state,
@@ -115,13 +118,18 @@ def calibrate(
 
     state, best, lowest, losses = search.init(free), free, math.inf, []
     state = jax.tree.map(_strongly_typed, state)  # or the second step compiles again
+    if optimizer is None:  # a line search in no direction evaluates the start
+        _, probe, *_ = step(None, (free, state, key))
+        state = optax.tree.set(state, **_last_evaluation(probe))
     problem, rests = f"The loss had not settled after max_steps={max_steps} steps.", 0
     for count in track(range(max_steps + 1), "Calibrating", progress):
         subkey = jax.random.fold_in(key, count) if resample else key
         following, state, value, moving = step(None, (free, state, subkey))
         if not math.isfinite(value := float(value)):
             if not losses:
-                raise ValueError(f"loss is {value} at the starting model")
+                raise ValueError(
+                    "loss or its gradient is not finite at the starting model"
+                )
             problem = (
                 f"The loss or its gradient turned non-finite at step {count}; try a "
                 "smaller learning rate, or keep parameters valid with `positive`."
@@ -141,6 +149,10 @@ def calibrate(
             f"{problem} This is the best model so far.", CalibrationWarning, 2
         )
     return Calibration(rebuild(best), np.array(losses), converged=problem is None)
+
+
+def _last_evaluation(state: optax.OptState) -> dict[str, Any]:
+    return {name: optax.tree.get(state, name) for name in ("value", "grad")}
 
 
 def _strongly_typed(x: Any) -> Any:

@@ -1,6 +1,7 @@
 """Fitting IGBM and its start value to market quotes, on common Sobol points."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,12 +15,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .. import _checks
 from ..models.igbm import IGBM
 from ..montecarlo.averages import Estimate
-from ..montecarlo.bonds import yield_curve
+from ..montecarlo.bonds import bond_prices, yield_curve, zero_yields
 from ..montecarlo.expectation import expectation
 from .calibrate import calibrate
 from .warning import CalibrationWarning
 
-# (model, y0, key=, paths=, steps=) to the model's quotes
+# (model, y0, key=, paths=, steps=, block_size=) to the model's quotes
 Pricer = Callable[..., Estimate]
 
 
@@ -66,8 +67,8 @@ def fit_curve(
     y0: float | None = None,
     shift: float = 0.0,
     tolerance: float = 5e-4,
-    paths: int = 4096,
-    steps: int = 60,
+    paths: int = 16384,
+    steps: int = 24,
 ) -> QuoteFit:
     """Fit a, b, sigma and y0 to a yield curve, by least squares in yield.
 
@@ -106,8 +107,10 @@ def fit_curve(
         )
 
     def price(model: IGBM, y0: Array, **options: Any) -> Estimate:
-        curve = yield_curve(model, y0, maturities, shift=shift, **options)
-        return curve.par if kind == "par" else curve.zero
+        if kind == "par":
+            return yield_curve(model, y0, maturities, shift=shift, **options).par
+        prices = bond_prices(model, y0, maturities, shift=shift, **options)
+        return zero_yields(prices, maturities)
 
     short, long = yields[[maturities.argmin(), maturities.argmax()]] + shift
     start = model or IGBM(0.3, float(long), 0.3), short if y0 is None else y0
@@ -183,6 +186,8 @@ def _fit(
     _checks.positive("The starting y0", start[1])
     _checks.positive("tolerance", tolerance)
     _checks.key(key)
+
+    price = functools.partial(price, block_size=paths)  # one block compiles sooner
 
     def loss(parameters: tuple[IGBM, Any], key: PRNGKeyArray) -> Array:
         quotes = price(*parameters, key=key, paths=paths, steps=steps).value

@@ -34,6 +34,12 @@ def batch_stderr(batches: Float[Array, "batches *shape"]) -> Float[Array, "*shap
     return lax.stop_gradient(batches).std(axis=0, ddof=1) / len(batches) ** 0.5
 
 
+def derived(function: Callable[[Array], Array], estimate: Estimate) -> Estimate:
+    """A function of an estimate, with a standard error from the batches."""
+    batches = jax.vmap(function)(estimate.batches)
+    return Estimate(function(estimate.value), batch_stderr(batches), batches)
+
+
 Moments = tuple[Array, Array, Array]  # count, mean, and sum of squared deviations
 
 

@@ -1,7 +1,6 @@
 """Zero-coupon bonds and yields, with the model as the short rate."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +16,7 @@ from ..models.base import AbstractModel
 from ..models.igbm import IGBM
 from ..solvers.fields import Fields, derivative_along, sum_over_noises
 from ..solvers.log_ode import mean_L_row
-from .averages import Estimate, average, batch_stderr, unless_failed
+from .averages import Estimate, average, derived, unless_failed
 from .batch import Batch
 from .compiled import compiled
 
@@ -170,14 +169,14 @@ def yield_curve(
     )
     final = np.searchsorted(dates, [s[0] for s in schedules])
     bonds = bond_prices(model, y0, dates, key=key, paths=paths, steps=steps, **options)
-    ends, accruals = (jnp.asarray(x, bonds.value.dtype) for x in (ends, accruals))
+    accruals = jnp.asarray(accruals, bonds.value.dtype)
+    prices = jax.tree.map(lambda x: x[..., final], bonds)
 
-    def derived(function: Callable[[Array], Array]) -> Estimate:
-        batches = jax.vmap(function)(bonds.batches)
-        return Estimate(function(bonds.value), batch_stderr(batches), batches)
+    def par(p: Array) -> Array:
+        return (1 - p[final]) / jnp.dot(accruals, p, precision="highest")
 
-    return YieldCurve(
-        jax.tree.map(lambda x: x[..., final], bonds),
-        derived(lambda p: -jnp.log(p[final]) / ends),
-        derived(lambda p: (1 - p[final]) / jnp.dot(accruals, p, precision="highest")),
-    )
+    return YieldCurve(prices, zero_yields(prices, ends), derived(par, bonds))
+
+
+def zero_yields(prices: Estimate, maturities: np.ndarray) -> Estimate:
+    return derived(lambda p: -jnp.log(p) / jnp.asarray(maturities, p.dtype), prices)

@@ -81,14 +81,15 @@ def test_a_loss_that_turns_non_finite_keeps_the_best_model():
 
 def test_a_non_finite_gradient_is_not_convergence():
     with pytest.warns(UserWarning, match="non-finite"):
-        found = jp.calibrate(lambda x, key: jnp.sqrt(x**2) + 1, 0.0, key=KEY)
+        found = jp.calibrate(lambda x, key: jnp.sqrt(x**2) + 1, 0.0, key=KEY, optimizer=optax.sgd(0.1))
     assert not found.converged
 
 
 @pytest.mark.parametrize(
     ("loss", "model", "options", "message"),
     [
-        (lambda x, key: jnp.log(-x), 1.0, {}, "loss is nan at the starting model"),
+        (lambda x, key: jnp.log(-x), 1.0, {}, "not finite at the starting"),
+        (lambda x, key: jnp.sqrt(x**2), 0.0, {}, "not finite at the starting"),
         (lambda x, key: x, jnp.ones(2), {}, "loss must return a scalar"),
         (lambda x, key: 0.0, {"n": 3}, {}, "no floats"),
         (lambda x, key: x, -1.0, {"positive": lambda x: x}, "must stay positive"),
