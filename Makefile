@@ -8,7 +8,7 @@ demo: $(VENV)/.base  ## simulate the paper's model
 	$(BIN)/jaxpoly simulate
 
 test: $(VENV)/.test  ## tests and doctests
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 manual: $(VENV)/.test  ## the docs' code, the examples, and the notebooks at small sizes
 	$(BIN)/pytest -n auto --maxprocesses 4 -m manual tests/manual

@@ -1,4 +1,11 @@
-"""Tests and doctests run in float64, under strict dtype and rank promotion."""
+"""Tests and doctests run in float64, under strict dtype and rank promotion.
+
+Compiling takes most of their time, so LLVM optimises only in tests that are marked
+`heavy`, and JAX 0.10 uses its older, quicker code generator.
+"""
+
+import gc
+import os
 
 import jax
 import jax.numpy as jnp
@@ -7,13 +14,27 @@ from hypothesis import settings
 
 import jaxpoly
 
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_parallel_codegen_split_count=1"
+    + (
+        " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+    ),
+)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 3)
+gc.set_threshold(100_000)  # each pass would walk all that JAX has cached
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _optimisation(request):
+    heavy = request.node.get_closest_marker("heavy")
+    jax.config.update("jax_disable_most_optimizations", not heavy)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -16,6 +16,7 @@ from . import options as o
 from . import output
 
 _INPUTS = ("a", "b", "sigma", "y0")
+_MOST_STEPS = 1000  # unless the user asks for more
 
 
 def price(
@@ -34,8 +35,13 @@ def price(
     ] = None,
     paths: o.Paths = 65_536,
     steps: Annotated[
-        int, Option(help="Steps to the longest maturity, and to expiry.", min=1)
-    ] = 60,
+        int | None,
+        Option(
+            help="Steps to the longest maturity, and to expiry.",
+            show_default="60, or more for a large a or sigma",
+            min=1,
+        ),
+    ] = None,
     sampler: Annotated[str, Option(help="sobol, antithetic or random.")] = "sobol",
     seed: o.Seed = 0,
     plot: o.Plot = None,
@@ -60,12 +66,9 @@ def price(
             f"y0 is a rate of {saved.y0:.0%}; is --units percent meant?", stacklevel=1
         )
 
-    settings = {
-        "key": o.start_jax(seed),
-        "paths": paths,
-        "steps": steps,
-        "sampler": sampler,
-    }
+    key = o.start_jax(seed)
+    steps = _checked_steps(saved, ends, expiry, strike, steps)
+    settings = {"key": key, "paths": paths, "steps": steps, "sampler": sampler}
     results = _estimates(saved, ends, expiry, strike, settings)
     if plot is not None:
         from . import plots
@@ -78,6 +81,8 @@ def price(
             "maturities": ends,
             "expiry": expiry,
             "strike": strike,
+            "paths": paths,
+            "steps": steps,
         }
         return output.print_json(inputs | terms | results)
 
@@ -90,7 +95,9 @@ def price(
             output.number(results[name]["sensitivities"][x][i], ".4g") for x in _INPUTS
         ]
 
-    output.say(f"{o.describe(saved)} (decimals); {paths:,} {sampler} paths")
+    output.say(
+        f"{o.describe(saved)} (decimals); {paths:,} {sampler} paths of {steps:,} steps"
+    )
     output.table(
         "Zero-coupon bonds, ± one standard error",
         ("years", "price", "zero yield, %", "par yield, %"),
@@ -116,19 +123,31 @@ def price(
     )
 
 
+def _checked_steps(
+    saved: SavedModel, ends: np.ndarray, expiry: float, strike: float, steps: int | None
+) -> int:
+    """The number of steps, after the checks that pricing under `jit` would skip."""
+    from .. import _checks
+    from ..montecarlo.bonds import steps_needed, warn_if_unreliable
+
+    _checks.finite("y0", saved.y0)
+    _checks.positive("--maturities", ends)
+    _checks.positive("--expiry", expiry)
+    _checks.finite("--strike", strike)
+    (model, y0), horizon = o.as_igbm(saved), max(*ends, expiry)
+    steps = steps or min(max(60, steps_needed(model, horizon)), _MOST_STEPS)
+    warn_if_unreliable(model, y0, horizon, steps)
+    return steps
+
+
 def _estimates(
     saved: SavedModel, ends: np.ndarray, expiry: float, strike: float, settings: dict
 ) -> dict[str, dict[str, Any]]:
     import jax
     import jax.numpy as jnp
 
-    from .. import _checks
     from ..montecarlo.averages import Estimate, batch_stderr
-    from ..montecarlo.bonds import warn_if_unbounded
 
-    _checks.finite("y0", saved.y0)
-    _checks.positive("--expiry", expiry)
-    _checks.finite("--strike", strike)
     level = strike + saved.shift
 
     def bonds(model: jp.IGBM, y0: Any) -> dict[str, Estimate]:
@@ -152,7 +171,6 @@ def _estimates(
 
     def with_sensitivities(product: Callable) -> dict[str, dict[str, Any]]:
         model, y0 = o.as_igbm(saved)
-        warn_if_unbounded(model, y0)
         x = jnp.array([model.a, model.b, model.sigma, y0])
         both = jax.jit(
             jax.jacfwd(lambda x: (product(jp.IGBM(*x[:3]), x[3]),) * 2, has_aux=True)

@@ -1,5 +1,6 @@
 """Zero-coupon bonds and yields, with the model as the short rate."""
 
+import math
 import warnings
 from typing import Any
 
@@ -68,22 +69,41 @@ def bond_prices(
         mesh=mesh,
         block_size=block_size,
     )
-    warn_if_unbounded(model, y0)
+    warn_if_unreliable(model, y0, times[-1], steps)
     estimate = unless_failed(_discount_factors(batch, jnp.asarray(shift, dtype)), batch)
     place = jnp.argsort(jnp.argsort(maturities.ravel())).reshape(maturities.shape)
     return jax.tree.map(lambda x: x[..., place], estimate)
 
 
-def warn_if_unbounded(model: AbstractModel, y0: ArrayLike) -> None:
-    if isinstance(model, IGBM):
-        values = _checks.concrete([model.a * model.b, y0, model.sigma])
-        if values is not None and values[:2].min() < 0 < values[2]:
-            warnings.warn(
-                "With a negative b or y0, IGBM has a lognormal tail of negative rates, "
-                "so the true bond price is infinite. Use shift for negative rates.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
+def steps_needed(model: IGBM, horizon: float) -> int:
+    """Enough steps to keep (a + σ²) h at or below 1."""
+    return math.ceil((float(model.a) + float(model.sigma) ** 2) * horizon)
+
+
+def warn_if_unreliable(
+    model: AbstractModel, y0: ArrayLike, horizon: ArrayLike, steps: int
+) -> None:
+    """Warn of the errors in an IGBM's price that its error bar does not show."""
+    if not isinstance(model, IGBM) or _checks.is_traced((model, y0, horizon)):
+        return
+    if (
+        min(float(model.a) * float(model.b), float(np.asarray(y0)))
+        < 0
+        < float(model.sigma)
+    ):
+        warnings.warn(
+            "With a negative b or y0, IGBM has a lognormal tail of negative rates, "
+            "so the true bond price is infinite. Use shift for negative rates.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    if 2 * steps < (needed := steps_needed(model, float(np.asarray(horizon)))):
+        warnings.warn(
+            f"With {steps} steps, a step is long for this a and sigma, and prices may "
+            f"be off by far more than their error bars: use steps={needed} or more.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _step_integral(

@@ -121,6 +121,7 @@ def test_pytree_shapes():
 @pytest.mark.parametrize(
     ("solver", "bound"),
     [(diffrax.Heun(), 1e-2), (diffrax.SlowRK(), 1e-3), (diffrax.ShARK(), 1e-12)],
+    ids=["Heun", "SlowRK", "ShARK"],
 )
 def test_diffrax_solvers_forward_and_in_reverse_mode(solver, bound):
     additive = isinstance(solver, diffrax.ShARK)
@@ -131,7 +132,9 @@ def test_diffrax_solvers_forward_and_in_reverse_mode(solver, bound):
         terms = diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, s: 0 * y), diffusion)
 
         def solved(s):
-            return diffrax.diffeqsolve(terms, solver, 0, 1, 1 / 64, 1.0, s).ys[0]
+            return diffrax.diffeqsolve(
+                terms, solver, 0, 1, 1 / 64, 1.0, s, max_steps=64
+            ).ys[0]
 
         def exact(s):
             return (
@@ -140,7 +143,7 @@ def test_diffrax_solvers_forward_and_in_reverse_mode(solver, bound):
 
         return [jnp.array(jax.value_and_grad(f)(0.4)) for f in (solved, exact)]
 
-    solved, exact = jax.vmap(errors)(jax.random.split(KEY, 50))
+    solved, exact = jax.jit(jax.vmap(errors))(jax.random.split(KEY, 50))
     assert rms(solved - exact) < bound
 
 

@@ -22,6 +22,7 @@ def test_threefry_equals_jax_bit_for_bit(k0, k1, x0, x1):
 
 
 @pytest.mark.parametrize(("dtype", "bound"), [("float32", 2e-6), ("float64", 1e-10)])
+@pytest.mark.heavy
 def test_box_muller_against_numpy(dtype, bound):
     random = np.random.default_rng(0).integers(0, 2**32, (2, 200_000))
     edges = np.reshape(np.meshgrid(EDGES, EDGES), (2, -1))

@@ -81,7 +81,9 @@ def test_a_loss_that_turns_non_finite_keeps_the_best_model():
 
 def test_a_non_finite_gradient_is_not_convergence():
     with pytest.warns(UserWarning, match="non-finite"):
-        found = jp.calibrate(lambda x, key: jnp.sqrt(x**2) + 1, 0.0, key=KEY, optimizer=optax.sgd(0.1))
+        found = jp.calibrate(
+            lambda x, key: jnp.sqrt(x**2) + 1, 0.0, key=KEY, optimizer=optax.sgd(0.1)
+        )
     assert not found.converged
 
 

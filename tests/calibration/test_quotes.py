@@ -11,6 +11,7 @@ MATURITIES = [0.5, 1, 2, 5, 10, 30]
 PRICES = [0.97071032, 0.94287772, 0.89172768, 0.77254918, 0.64767832, 0.37621386]
 
 
+@pytest.mark.heavy
 def test_six_bonds_from_a_distant_start():
     found = jp.fit_curve(
         MATURITIES,
@@ -26,6 +27,7 @@ def test_six_bonds_from_a_distant_start():
     assert found.y0 == pytest.approx(0.06, abs=1e-4)
 
 
+@pytest.mark.heavy
 def test_calls_and_puts():
     truth = jp.IGBM(0.7, 0.04, 0.4)
     expiries, strikes = np.repeat([0.5, 1, 3], 3), np.tile([0.035, 0.05, 0.065], 3)

@@ -83,6 +83,7 @@ def test_percent_and_decimals_give_one_price(cli):
     assert simulated["mean"] == pytest.approx(rates()[-1] - 4, abs=1e-3)
 
 
+@pytest.mark.heavy
 def test_fit_curve_takes_the_days_row_and_calls_a_zigzag_poor(cli):
     Path("curve.csv").write_text(
         "Date,6 Mo,1 Yr,2 Yr,3 Yr,5 Yr\n06/25/2024,4,4,4,4,4\n06/24/2024,3,5,3,5,3\n"
@@ -98,7 +99,7 @@ def test_fit_curve_takes_the_days_row_and_calls_a_zigzag_poor(cli):
     )
     assert json.loads(Path("model.json").read_text())["units"] == "percent"
     repriced = cli.json(
-        "price --model model.json --maturities 0.5,1,2,3,5 --paths 16384"
+        "price --model model.json --maturities 0.5,1,2,3,5 --paths 4096 --steps 10"
     )
     np.testing.assert_allclose(
         100 * np.array(repriced["par_yields"]["value"]), report["model"], atol=0.02

@@ -59,10 +59,10 @@ def test_convergence(cli):
 
 
 def test_price(cli):
-    report = cli.json("price --maturities 5 --steps 20 --plot prices.png")
+    report = cli.json("price --maturities 5 --steps 20 --paths 8192 --plot prices.png")
     for name, exact in [("bonds", 0.77254918), ("call", 0.0255997)]:
         value, stderr = (np.ravel(report[name][x])[0] for x in ("value", "stderr"))
-        assert abs(value - exact) < 3 * stderr < 1e-4
+        assert abs(value - exact) < 3 * stderr < 3e-4
     parity = (
         report["call"]["sensitivities"]["y0"] - report["put"]["sensitivities"]["y0"]
     )

@@ -1,8 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxpoly as jp
+from jaxpoly.montecarlo import bonds
 from tests.stats import assert_mean, order
 
 KEY = jax.random.key(0)
@@ -19,6 +21,7 @@ def prices(
     )
 
 
+@pytest.mark.heavy
 def test_reference_prices_in_any_order():
     result = prices(maturities=[*reversed(PRICES), 0, 2], paths=2**19, steps=20)
     expected = [*reversed(PRICES.values()), 1, PRICES[2]]
@@ -42,17 +45,43 @@ def test_limits_where_closed_forms_blow_up():
     assert abs(result.value - 0.61672422) < 3 * result.stderr < 1e-5
 
 
-def test_weak_order_two():
-    """Against Vasicek's formula, with parameters at which the bias is easy to see."""
-    a, b, sigma, y0, T = 4.0, 0.05, 0.5, 0.05, 2.0
-    B = -np.expm1(-a * T) / a
-    variance = sigma**2 / a**2 * (T - B - a * B**2 / 2)
-    exact = np.exp(-b * T - (y0 - b) * B + variance / 2)
-    sde = jp.SDE(lambda t, y, _: a * (b - y), lambda t, y, _: sigma, calculus="ito")
-    results = [prices(sde, y0, T, paths=2**19, steps=n) for n in (8, 16)]
-    errors = [abs(result.value - exact) for result in results]
-    assert all(e > 5 * r.stderr for e, r in zip(errors, results, strict=True))
-    assert order([8, 16], errors) > 1.8
+@pytest.mark.parametrize(("power", "local"), [(0, 4), (1, 3), (2, 3)])
+def test_weak_order_two(power, local):
+    """One step misses E[exp(−∫y dt) y^power] by h³ or less.
+
+    The scheme's mean is by quadrature, and the true one by the series of the
+    generator a (b − y) ∂ + σ² y² ∂² / 2 − y.
+    """
+    a, b, sigma, y0 = 0.5, 2.0, 0.8, 1.0
+    model, y = jp.IGBM(a, b, sigma), np.polynomial.Polynomial([0, 1])
+    z, weights = np.polynomial.hermite_e.hermegauss(12)
+    W, H = jnp.asarray(np.reshape(np.meshgrid(z, z / 12**0.5), (2, -1)))
+    weights = np.outer(weights, weights).ravel() / (2 * np.pi)
+
+    @jax.jit
+    @jnp.vectorize
+    def discounted(h, y0, W, H):
+        y1, fields = (
+            model._step("log_ode", h, h, y0, W, H),
+            model._fields("stratonovich"),
+        )
+        return jnp.exp(-bonds._step_integral(fields, h, h, y0, y1, W, H)) * y1**power
+
+    def error(h):
+        term, exact = y**power, 0
+        for k in range(1, 10):
+            exact += term(y0)
+            change = a * (b - y) * term.deriv() + (sigma * y) ** 2 / 2 * term.deriv(2)
+            term = (change - y * term) * h / k
+        return abs(weights @ discounted(h, y0, W * h**0.5, H * h**0.5) - exact)
+
+    steps = np.array([200, 400, 800])
+    assert order(steps, [error(1 / n) for n in steps]) == pytest.approx(local, abs=0.1)
+
+
+def test_steps_too_long_for_the_error_bar_are_reported():
+    with pytest.warns(RuntimeWarning, match="use steps=102 or more"):
+        prices(jp.IGBM(20, 0.04, 0.6))
 
 
 def test_sobol_cuts_the_standard_error_fifty_times():
@@ -60,6 +89,7 @@ def test_sobol_cuts_the_standard_error_fifty_times():
 
 
 @pytest.mark.parametrize("sampler", ["random", "antithetic", "sobol"])
+@pytest.mark.heavy
 def test_error_bars_cover(sampler):
     def covers(key):
         result = prices(key=key, paths=1024, steps=16, sampler=sampler)

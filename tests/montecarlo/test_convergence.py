@@ -27,12 +27,9 @@ WEAK = {
 }
 
 
-@pytest.fixture(scope="module")
-def study():
-    return jp.convergence(MODEL, 0.06, 5, key=KEY, paths=100_000, steps=[10, 25, 100])
-
-
-def test_the_papers_errors_and_orders(study):
+@pytest.mark.heavy
+def test_the_papers_errors_and_orders():
+    study = jp.convergence(MODEL, 0.06, 5, key=KEY, paths=100_000, steps=[10, 25, 100])
     for method, expected in zip(STRONG, [1.5, 1, 1, 1, 0.5], strict=True):
         assert np.all(
             abs(study.strong[method] - STRONG[method]) < 4 * study.strong_stderr[method]

@@ -1,3 +1,4 @@
+import os
 import socket
 import subprocess
 import sys
@@ -67,6 +68,7 @@ def test_two_processes():
             [sys.executable, script, address, "2", str(i)],
             stdout=subprocess.PIPE,
             text=True,
+            env=os.environ | {"XLA_FLAGS": ""},  # compiled as for a user
         )
         for i in range(2)
     ]

@@ -92,7 +92,8 @@ def test_memory_does_not_grow_with_paths():
         run = jax.jit(lambda model: estimate(model=model, paths=paths).value)
         return run.lower(MODEL).compile().memory_analysis().temp_size_in_bytes
 
-    assert temporary(2**26) < 1.25 * temporary(2**20)
+    # Each block of 65,536 paths leaves 32 means and spreads behind, and no more.
+    assert temporary(2**26) - temporary(2**20) < 2**26 / 64
 
 
 def test_a_failed_path_spoils_even_a_finite_payoff():

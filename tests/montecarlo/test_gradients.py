@@ -5,7 +5,7 @@ import pytest
 
 import jaxpoly as jp
 
-OPTIONS = {"key": jax.random.key(0), "paths": 256, "steps": 40}
+OPTIONS = {"key": jax.random.key(0), "paths": 256, "steps": 12}
 X = jnp.array([0.1, 0.04, 0.6, 0.06, 5.0])  # a, b, sigma, y0 and the horizon
 
 

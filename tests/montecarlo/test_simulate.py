@@ -33,6 +33,7 @@ def test_paths_do_not_depend_on_their_number_or_the_blocks():
     np.testing.assert_array_equal(ys(key=jax.random.PRNGKey(0)), ys())
 
 
+@pytest.mark.heavy
 def test_float32_follows_float64():
     single = ys(paths=100_000, steps=100, dtype="float32")
     assert single.dtype == np.float32
@@ -45,6 +46,7 @@ def test_dtype_follows_the_inputs():
     np.testing.assert_array_equal(ys(y0=1), ys(y0=1.0))
 
 
+@pytest.mark.heavy
 def test_exact_moments_at_times_off_the_grid():
     model, ts = jp.IGBM(1.5, 0.04, 0.4), np.array([0, 0.01, 0.01, 0.333, 1.7])
     result = jp.simulate(model, 0.1, 2, key=KEY, paths=100_000, steps=150, save_at=ts)

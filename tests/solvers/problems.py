@@ -31,10 +31,11 @@ PAPER = Problem(lambda t, y, _: 0.004 - 0.28 * y, lambda t, y, _: 0.6 * y, 0.06)
 NONLINEAR = Problem(
     lambda t, y, _: jnp.sin(y) - y / 2, lambda t, y, _: 1 + jnp.cos(y) / 2, 1.0
 )
-TIME_DEPENDENT = Problem(
+TIMED_ITO = Problem(
     lambda t, y, _: jnp.cos(2 * y + 3 * t),
     lambda t, y, _: 0.7 + t * jnp.sin(y) / 3,
     0.5,
+    ito=True,
 )
 COMMUTING = Problem(
     lambda t, y, _: jnp.sin(2 * y[::-1] + y) - y / 2,
@@ -48,7 +49,6 @@ ADDITIVE = Problem(
     jnp.array([1.0, -0.5]),
     (3,),
 )
-ITO = NONLINEAR._replace(ito=True)
 NOT_COMMUTING = Problem(
     lambda t, y, _: 0 * y,
     lambda t, y, _: jnp.diag(jnp.array([1.0, y[0]])),
@@ -63,7 +63,8 @@ def _solve(problem, solver, keys, starts, t0, t1, dt0, cells, levy_area):
         path = jp.BrownianPath(
             0, jnp.maximum(t0, t1), cells, problem.shape, key, levy_area
         )
-        return diffrax.diffeqsolve(problem.terms(path), solver, t0, t1, dt0, y0)
+        terms, adjoint = problem.terms(path), diffrax.ForwardMode()
+        return diffrax.diffeqsolve(terms, solver, t0, t1, dt0, y0, adjoint=adjoint)
 
     return jax.vmap(one)(keys, starts).ys[:, 0]
 

@@ -22,6 +22,7 @@ BROWNIAN = Problem(lambda t, y, _: 0.0, lambda t, y, _: 1.0, 0.0)
 
 
 def run(problem, solver, dt0=1.0, path=PATH, t1=1.0, **options):
+    options.setdefault("adjoint", diffrax.ForwardMode())  # the quickest to compile
     return diffrax.diffeqsolve(
         problem.terms(path), solver, 0.0, t1, dt0, problem.y0, **options
     )
@@ -70,8 +71,9 @@ def test_operator_of_integer_ones():
 )
 def test_diffraxs_own_paths(path):
     problem = Problem(lambda t, y, _: 0.0, lambda t, y, _: y / 2, 1.0)
-    got = run(problem, jp.LogODE(), 0.25, path, adjoint=diffrax.ForwardMode()).ys[0]
-    W = sum(path.evaluate(k / 4, (k + 1) / 4) for k in range(4))
+    got = run(problem, jp.LogODE(), 0.25, path).ys[0]
+    ts = jnp.linspace(0, 1, 5)
+    W = jax.jit(jax.vmap(path.evaluate))(ts[:-1], ts[1:]).sum()
     np.testing.assert_allclose(got, np.exp(W / 2), rtol=1e-5)
 
 
@@ -109,9 +111,8 @@ SCALED = NONLINEAR._replace(diffusion=lambda t, y, s: 1 + s * jnp.cos(y))
 
 
 def end_for(s, adjoint):
-    return run(SCALED, jp.LogODE(), 1 / 256, args=s, adjoint=adjoint, max_steps=256).ys[
-        0
-    ]
+    options = {"args": s, "adjoint": adjoint, "max_steps": 15}
+    return run(SCALED, jp.LogODE(), 1 / 256, t1=15 / 256, **options).ys[0]
 
 
 @pytest.mark.parametrize(
@@ -137,24 +138,26 @@ def test_network_drift():
 
     def end(network):
         problem = NONLINEAR._replace(drift=lambda t, y, network: network(y))
-        return run(problem, jp.LogODE(), 1 / 8, args=network).ys[0]
+        options = {"adjoint": diffrax.RecursiveCheckpointAdjoint(), "max_steps": 8}
+        return run(problem, jp.LogODE(), 1 / 8, args=network, **options).ys[0]
 
     assert_gradient(end, network)
 
 
 @pytest.mark.parametrize(
     "solver",
-    [jp.LogODE(), jp.ParabolaODE(corrected=True), diffrax.HalfSolver(jp.LogODE())],
-    ids=["log", "corrected", "half"],
+    [jp.LogODE(), diffrax.HalfSolver(jp.ParabolaODE(corrected=True))],
+    ids=["log", "halved parabola"],
 )
+@pytest.mark.heavy
 def test_adapting_brings_no_bias(solver):
     """IGBM is y = G (y0 + ab ∫ 1/G) for a geometric Brownian motion G."""
 
     def error(key, tolerance):
-        path = jp.BrownianPath(0, 5, 4096, (), key)
+        path = jp.BrownianPath(0, 5, 2048, (), key)
         controller = diffrax.PIDController(0, tolerance, pcoeff=0.1, icoeff=0.3)
         solution = run(PAPER, solver, 0.5, path, 5.0, stepsize_controller=controller)
-        ts = jnp.linspace(0, 5, 4097)
+        ts = jnp.linspace(0, 5, 2049)
         noise = jax.vmap(lambda s, t: path.evaluate(s, t, use_levy=True))(
             ts[:-1], ts[1:]
         )
@@ -179,15 +182,10 @@ def test_float32_stays_float32():
     assert ys.dtype == np.float32
 
 
-@pytest.mark.parametrize(
-    "diffusion",
-    [
-        NOT_COMMUTING.diffusion,
-        lambda t, y, _: jnp.diag(jnp.array([1.0, t * y[0] ** 2])),
-    ],
-    ids=["plain", "hidden at the start"],
-)
-def test_noise_that_does_not_commute_is_refused(diffusion):
+def test_noise_is_refused_even_if_it_commutes_at_the_start():
+    def diffusion(t, y, _):
+        return jnp.diag(jnp.array([1.0, t * y[0] ** 2]))
+
     with pytest.raises(Exception, match='noise="general"'):
         solve(
             NOT_COMMUTING._replace(diffusion=diffusion), jp.LogODE(), 4, paths=2

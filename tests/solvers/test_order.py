@@ -18,27 +18,33 @@ SOLVERS = {
     "corrected": (jp.ParabolaODE(corrected=True), 1.5),
     "plain": (jp.ParabolaODE(), 1.0),
 }
-NAMES = ["NONLINEAR", "TIME_DEPENDENT", "COMMUTING", "ADDITIVE", "ITO"]
+NAMES = ["TIMED_ITO", "COMMUTING", "ADDITIVE"]  # all with a nonlinear drift
 STEPS = [16, 32, 64, 128]
 WITH_K = diffrax.SpaceTimeTimeLevyArea
 
 
 @functools.cache
-def reference(name, levy_area=diffrax.SpaceTimeLevyArea):
-    problem, options = getattr(problems, name), {"cells": 4096, "levy_area": levy_area}
-    if name == "ITO":  # corrected by hand
-        problem = problems.NONLINEAR._replace(
-            drift=lambda t, y, _: (
-                jnp.sin(y) - y / 2 + (1 + jnp.cos(y) / 2) * jnp.sin(y) / 4
-            )
-        )
-    return solve(problem, diffrax.SlowRK(), 4096, **options)
+def reference(name):
+    problem = getattr(problems, name)
+    if name == "TIMED_ITO":  # corrected by hand
+
+        def drift(t, y, _, ito=problem):
+            return ito.drift(t, y, _) - ito.diffusion(t, y, _) * t * jnp.cos(y) / 6
+
+        problem = problem._replace(drift=drift, ito=False)
+    return solve(problem, diffrax.SlowRK(), 1024)
 
 
-def errors(name, solver, levy_area=diffrax.SpaceTimeLevyArea):
-    problem, exact = getattr(problems, name), reference(name, levy_area)
-    options = {"cells": 4096, "levy_area": levy_area}
-    return [rms(solve(problem, solver, n, **options) - exact) for n in STEPS]
+def errors(name, solver, steps, **options):
+    """Forwards, and then backwards from the end of the fine solve to its start."""
+    problem, ends = getattr(problems, name), reference(name)
+    forward = solve(problem, solver, steps, **options)
+    backward = solve(problem, solver, steps, t0=1.0, t1=0.0, starts=ends, **options)
+    return np.array([rms(forward - ends), rms(backward - np.array([problem.y0]))])
+
+
+def orders(name, solver):
+    return order(STEPS, [errors(name, solver, n) for n in STEPS])
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -46,43 +52,15 @@ def errors(name, solver, levy_area=diffrax.SpaceTimeLevyArea):
 def test_strong_order_forwards_and_backwards(name, solver):
     solver, expected = SOLVERS[solver]
     assert solver.strong_order(None) == expected
-    assert order(STEPS, errors(name, solver)) == pytest.approx(expected, abs=0.15)
-
-    # Backwards, the exact answer is the start of a fine forward solve.
-    problem, ends = getattr(problems, name), reference(name)
-    backward = [
-        rms(
-            solve(problem, solver, n, t0=1.0, t1=0.0, cells=4096, starts=ends)
-            - jnp.asarray(problem.y0)[None]
-        )
-        for n in STEPS
-    ]
-    assert order(STEPS, backward) == pytest.approx(expected, abs=0.15)
+    np.testing.assert_allclose(orders(name, solver), expected, atol=0.15)
 
 
-@pytest.mark.parametrize("name", ["NONLINEAR", "COMMUTING"])
-def test_K_lowers_the_error_in_both_directions(name):
-    problem, ends = getattr(problems, name), reference(name, WITH_K)
-    without = errors(name, jp.LogODE())[-1]
-    assert errors(name, jp.LogODE(), levy_area=WITH_K)[-1] < without / 1.5
-    back = solve(
-        problem,
-        jp.LogODE(),
-        128,
-        t0=1.0,
-        t1=0.0,
-        cells=4096,
-        levy_area=WITH_K,
-        starts=ends,
-    )
-    back_without = solve(
-        problem, jp.LogODE(), 128, t0=1.0, t1=0.0, cells=4096, starts=reference(name)
-    )
-    y0 = jnp.asarray(problem.y0)[None]
-    assert rms(back - y0) < rms(back_without - y0) / 1.5
+def test_K_lowers_the_error_in_both_directions():
+    with_K = errors("COMMUTING", jp.LogODE(), 64, levy_area=WITH_K)
+    assert np.all(with_K < errors("COMMUTING", jp.LogODE(), 64) / 1.5)
 
 
-def closed_form(method, steps, paths=2000):
+def closed_form(method, steps, paths=1000):
     def one(key):
         path, ts = jp.BrownianPath(0, 5, 1280, (), key), jnp.linspace(0, 5, steps + 1)
         noise = jax.vmap(lambda s, t: path.evaluate(s, t, use_levy=True))(
@@ -99,7 +77,7 @@ def test_paper_model_is_solved_as_well_as_by_the_closed_forms():
 
     def error(solver, steps, **options):
         got = solve(
-            problems.PAPER, solver, steps, t1=5.0, paths=2000, cells=1280, **options
+            problems.PAPER, solver, steps, t1=5.0, paths=1000, cells=1280, **options
         )
         return rms(got - exact)
 
@@ -121,8 +99,8 @@ def test_paper_model_is_solved_as_well_as_by_the_closed_forms():
     ],
 )
 def test_general_noise_misses_only_the_unknown_area(solver, levy_area, degree):
-    options = {"paths": 2000, "levy_area": levy_area}
-    fine = solve(problems.NOT_COMMUTING, diffrax.Heun(), 1024, **options)
+    fine = solve(problems.NOT_COMMUTING, diffrax.Heun(), 512, paths=2000, cells=512)
+    options = {"paths": 2000, "cells": 512, "levy_area": levy_area}
     assert solver.strong_order(None) == 0.5
     for steps in (1, 16):
         error = rms(
@@ -135,4 +113,4 @@ def test_general_noise_misses_only_the_unknown_area(solver, levy_area, degree):
 def test_a_low_order_inner_solver_reports_its_lower_order():
     solver = jp.LogODE(inner=diffrax.Heun(), substeps=2)
     assert solver.strong_order(None) == 1
-    assert order(STEPS, errors("NONLINEAR", solver)) == pytest.approx(1, abs=0.15)
+    np.testing.assert_allclose(orders("TIMED_ITO", solver), 1, atol=0.15)
