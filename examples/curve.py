@@ -28,4 +28,4 @@ found = jp.calibrate(
 model, y0 = found.model
 print(f"a = {model.a:.3f}, b = {model.b:.4f}, sigma = {model.sigma:.3f}, y0 = {y0:.4f}")
 fresh = yields(found.model, jax.random.key(1), paths=2**16)
-print("residuals in basis points:", (100 * (fresh - market)).round(2))
+print("residuals in basis points:", *(f"{x:+.2f}" for x in 100 * (fresh - market)))

@@ -1,6 +1,7 @@
 """The progress bar."""
 
 from collections.abc import Iterable, Iterator
+from importlib.util import find_spec
 from typing import TypeVar
 
 import rich.progress
@@ -12,7 +13,7 @@ T = TypeVar("T")
 def track(items: Iterable[T], description: str, show: bool = True) -> Iterator[T]:
     """`items`, with a passing bar on standard error if someone is there to see it."""
     console = Console(stderr=True)
-    watched = console.is_terminal or console.is_jupyter
+    watched = find_spec("ipywidgets") if console.is_jupyter else console.is_terminal
     with rich.progress.Progress(
         console=console, transient=True, disable=not (show and watched)
     ) as progress:

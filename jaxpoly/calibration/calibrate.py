@@ -69,7 +69,7 @@ def calibrate(
             such as Adam. By default it sees the same paths throughout.
         max_steps: The most steps to take.
         tolerance: See above.
-        progress: Show a progress bar in a terminal or notebook.
+        progress: Show a progress bar in a terminal, or a notebook with ipywidgets.
 
     >>> loss = lambda model, key: (model.mean(0.06, 1.0) / 0.05 - 1) ** 2
     >>> found = jp.calibrate(loss, jp.IGBM(1, 0.1, 0.5), key=jax.random.key(0))

@@ -114,7 +114,9 @@ def fit_curve(
 
     short, long = yields[[maturities.argmin(), maturities.argmax()]] + shift
     start = model or IGBM(0.3, float(long), 0.3), short if y0 is None else y0
-    return _fit(price, yields, start, tolerance, key=key, paths=paths, steps=steps)
+    h = maturities.max() / _checks.count("steps", steps)
+    h = min(h, 0.5) if kind == "par" else h  # every coupon date is stepped to
+    return _fit(price, yields, start, tolerance, h, key=key, paths=paths, steps=steps)
 
 
 def fit_options(
@@ -156,9 +158,8 @@ def fit_options(
         return eqx.tree_at(lambda put: put.value, put, put.value + forward)
 
     tolerance *= prices.mean()
-    return _fit(
-        price, prices, (model, y0), tolerance, key=key, paths=paths, steps=steps
-    )
+    start, h = (model, y0), times[-1] / _checks.count("steps", steps)
+    return _fit(price, prices, start, tolerance, h, key=key, paths=paths, steps=steps)
 
 
 def _columns(**columns: Any) -> tuple[np.ndarray, ...]:
@@ -175,6 +176,7 @@ def _fit(
     market: np.ndarray,
     start: tuple[IGBM, Any],
     tolerance: float,
+    longest_step: float,
     *,
     key: PRNGKeyArray,
     paths: int,
@@ -193,7 +195,10 @@ def _fit(
         quotes = price(*parameters, key=key, paths=paths, steps=steps).value
         # The logarithm evens out the scale of the gradient, and the floor ends the
         # search when the residuals are far inside the tolerance.
-        return jnp.log(1e3 * jnp.mean(((quotes - market) / tolerance) ** 2) + 1)
+        misfit = jnp.log(1e3 * jnp.mean(((quotes - market) / tolerance) ** 2) + 1)
+        # Beyond σ²h = 1 the search would fit the scheme's error, not the model.
+        excess = jnp.log(parameters[0].sigma ** 2 * longest_step)
+        return misfit + 10 * jnp.maximum(excess, 0) ** 2
 
     search_key, fresh_key = jax.random.split(key)
     found = calibrate(
@@ -223,6 +228,11 @@ def _fit(
         sentences.append(
             "sigma went to zero, so these quotes show no sign of volatility: do not "
             "price options with this model."
+        )
+    if model.sigma**2 * longest_step > 1:
+        sentences.append(
+            "sigma stopped at the most that the search's steps can price: raise steps "
+            "to let it go higher."
         )
     if len(market) < 4:
         sentences.append(f"{len(market)} quotes cannot determine four parameters.")

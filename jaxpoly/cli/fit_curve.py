@@ -27,6 +27,10 @@ def fit_curve(
         float, Option(help="Let rates fall to minus this, in the file's units.")
     ] = 0.0,
     units: o.UnitsOption = None,
+    paths: o.Paths = 8192,
+    steps: Annotated[
+        int, Option(help="Steps to the longest maturity, in the search.", min=1)
+    ] = 24,
     seed: o.Seed = 0,
     out: o.ModelOut = None,
     plot: o.Plot = None,
@@ -71,6 +75,8 @@ def fit_curve(
             kind=kind,
             key=key,
             shift=shift / scale,
+            paths=paths,
+            steps=steps,
         )
     a, b, sigma = (
         float(x) for x in (result.model.a, result.model.b, result.model.sigma)

@@ -11,7 +11,7 @@ import jaxpoly as jp
 from jaxpoly.calibration import newton
 from jaxpoly.calibration.warning import CalibrationWarning
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.heavy]
 
 TRUTH = np.array([1.0, 4.0, 0.5])
 DT, STEPS = 0.5, 500

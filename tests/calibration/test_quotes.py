@@ -38,7 +38,7 @@ def test_calls_and_puts():
         0.06,
         3,
         key=jax.random.key(1),
-        paths=2**18,
+        paths=2**17,
         steps=24,
         save_at=expiries,
         sampler="sobol",
@@ -51,11 +51,30 @@ def test_calls_and_puts():
         key=KEY,
         model=jp.IGBM(0.2, 0.08, 0.8),
         y0=0.04,
+        paths=8192,
+        steps=12,
     )
     assert not found.poor_fit
     np.testing.assert_allclose(
         [*jax.tree.leaves(found.model), found.y0], [0.7, 0.04, 0.4, 0.06], rtol=0.02
     )
+
+
+def test_sigma_is_held_to_what_the_steps_can_price():
+    """These calls need a sigma near 2, and one step of a year allows 1."""
+    with pytest.warns(UserWarning, match="poor fit|raise steps"):
+        found = jp.fit_options(
+            1,
+            [0.5, 1, 2, 4, 8],
+            [0.78, 0.68, 0.57, 0.45, 0.33],
+            key=KEY,
+            model=jp.IGBM(0.1, 1, 0.5),
+            y0=1,
+            paths=256,
+            steps=1,
+        )
+    assert "raise steps" in " ".join(found.warnings)
+    assert 1 < found.model.sigma < 1.3
 
 
 @pytest.mark.parametrize(

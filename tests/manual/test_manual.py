@@ -1,5 +1,6 @@
 """The docs' code, the examples and the notebooks, each run as a user would run it."""
 
+import os
 import re
 import runpy
 import subprocess
@@ -14,6 +15,12 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXPECTED = {"treasury_bills.py": "no mean reversion", "devices.py": "in 1 processes"}
 slow = pytest.mark.manual
+
+
+@pytest.fixture(autouse=True)
+def _compile_sooner(monkeypatch):
+    flags = os.environ["XLA_FLAGS"] + " --xla_backend_optimization_level=1"
+    monkeypatch.setenv("XLA_FLAGS", flags)
 
 
 def name(path):
@@ -56,6 +63,7 @@ def test_example(script, tmp_path):
 def test_notebook(path, monkeypatch):
     def pictures(notebook):
         outputs = [x for cell in notebook.cells for x in cell.get("outputs", [])]
+        assert not [x for x in outputs if "Warning: " in str(x)]
         return sum("image/png" in x.get("data", {}) for x in outputs)
 
     monkeypatch.setenv("JAXPOLY_SMALL", "1")
