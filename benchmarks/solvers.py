@@ -128,43 +128,39 @@ def paths_and_gradients():
 
 def costly_fields():
     network = eqx.nn.MLP("scalar", "scalar", 32, 2, jnp.tanh, key=KEY)
-    problems = [
-        NONLINEAR._replace(
-            title="network drift, 2 × 32 units", drift=lambda t, y, args: 8 * network(y)
-        ),
-        Problem(
-            "16 diagonal noises",
-            lambda t, y, args: jnp.sin(y + jnp.roll(y, 1)) - y / 2,
-            lambda t, y, args: lineax.DiagonalLinearOperator(1 + jnp.cos(y) / 2),
-            jnp.ones(16),
-            1.0,
-            (16,),
-        ),
-    ]
+    neural = NONLINEAR._replace(
+        title="network drift, 2 × 32 units", drift=lambda t, y, args: 8 * network(y)
+    )
+    additive = neural._replace(
+        title="the same, additive noise", diffusion=ADDITIVE.diffusion
+    )
+    diagonal = Problem(
+        "16 diagonal noises",
+        lambda t, y, args: jnp.sin(y + jnp.roll(y, 1)) - y / 2,
+        lambda t, y, args: lineax.DiagonalLinearOperator(1 + jnp.cos(y) / 2),
+        jnp.ones(16),
+        1.0,
+        (16,),
+    )
     rows = []
-    for problem in problems:
-        exact = on_fine_path(problem, diffrax.SlowRK(), 500, 1024)(1024)
-        solvers = {name: SOLVERS[name] for name in ("LogODE", "SlowRK")}
-        times = c.race(
-            {
-                name: c.solves(problem, s, "BrownianPath", 64, 500)
-                for name, s in solvers.items()
-            },
-            3,
-        )
-        for name, solver in solvers.items():
-            error = c.rms(on_fine_path(problem, solver, 500, 1024)(64) - exact)
-            time = times[name].best
-            rows.append(
-                (
-                    problem.title,
-                    name,
-                    error,
-                    time,
-                    time * (error / TARGET) ** (2 / 3),
-                    times[name].first,
-                )
-            )
+    for problem, peer in [
+        (neural, "SlowRK"),
+        (additive, "ShARK"),
+        (diagonal, "SlowRK"),
+    ]:
+        ends = {
+            name: on_fine_path(problem, SOLVERS[name], 500, 1024)
+            for name in ("LogODE", peer)
+        }
+        calls = {
+            name: c.solves(problem, SOLVERS[name], "BrownianPath", 64, 500)
+            for name in ends
+        }
+        exact = ends["LogODE"](1024)
+        for name, (first, best, _) in c.race(calls, 3).items():
+            error = c.rms(ends[name](64) - exact)
+            to_target = best * (error / TARGET) ** (2 / 3)
+            rows.append((problem.title, name, error, best, to_target, first))
     header = [
         "",
         "solver",

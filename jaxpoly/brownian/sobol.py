@@ -1,12 +1,12 @@
 """Scrambled Sobol points as standard normals, computed by index under `jit`."""
 
 import functools
+from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, UInt32
-from scipy import special
 
 from .._approximation import Approximation
 from .stream import radius
@@ -61,7 +61,7 @@ def scramble(x: UInt32[Array, "..."], seed: UInt32[Array, "... 2"]) -> Array:
 def _magnitude(x: np.ndarray) -> np.ndarray:
     """The |z| with P(|Z| > |z|) = exp(−r²/2), where x = (2r − 3) / (r + 3)."""
     r = 3 * (1 + x) / (2 - x)
-    return -special.ndtri(np.exp(-(r**2) / 2) / 2)
+    return -np.vectorize(NormalDist().inv_cdf)(np.exp(-(r**2) / 2) / 2)
 
 
 _quantile = Approximation(_magnitude, -1, 1.07, float32=15, float64=25)
