@@ -28,7 +28,7 @@ def errors_table(title, study, kind):
     c.table(title, ["", *(f"{n} steps" for n in study.steps), "order"], rows)
 
 
-def main():
+def paths():
     study = jp.convergence(MODEL, Y0, T, key=KEY, paths=100_000, steps=[10, 25, 100])
     errors_table("Strong error, 100,000 paths", study, "strong")
     errors_table("Weak error, 100,000 paths", study, "weak")
@@ -46,15 +46,18 @@ def main():
         f"\nCall, a million paths: {value.value:.7f} ± {value.stderr:.7f}; exact {CALL}"
     )
 
+
+def bonds():
     rows = []
-    for steps, paths in [(1, 2**20), (2, 2**20), (4, 2**22), (8, 2**24), (16, 2**24)]:
-        price = jp.bond_prices(MODEL, Y0, 10, key=KEY, paths=paths, steps=steps)
+    for steps in (4, 8, 16, 32, 64):
+        price = jp.bond_prices(MODEL, Y0, 10, key=KEY, paths=2**24, steps=steps)
         rows.append((steps, f"{price.value - BONDS[10]:.2e}", f"{price.stderr:.0e}"))
-    c.table("The 10-year bond", ["steps", "error", "standard error"], rows)
+    c.table("The 10-year bond, 2^24 paths", ["steps", "error", "standard error"], rows)
     prices = jp.bond_prices(MODEL, Y0, list(BONDS), key=KEY, paths=2**20, steps=20)
     worst = np.abs(prices.value - np.array(list(BONDS.values()))).max()
     print(f"\nBonds to 10 years, 2^20 paths, 20 steps: largest error {worst:.1e}")
 
 
 if __name__ == "__main__":
-    main()
+    paths()
+    bonds()

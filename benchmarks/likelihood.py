@@ -1,9 +1,7 @@
-"""Accuracy, speed and coverage of the likelihood: `python -m benchmarks.likelihood`.
+"""Accuracy, speed and coverage of the likelihood.
 
 The comparisons with pymle need `pip install pymle-diffusion`.
 """
-
-# pyright: reportMissingImports=false
 
 import contextlib
 import importlib.util
@@ -148,12 +146,11 @@ def pymle_errors():
 
 
 def main():
-    with jax.enable_x64(True):
-        speed()  # first, so that nothing of the fit is compiled yet
-        density_errors()
-        coverage()
-        if HAS_PYMLE:
-            pymle_errors()
+    speed()  # first, so that nothing of the fit is compiled yet
+    density_errors()
+    coverage()
+    if HAS_PYMLE:
+        pymle_errors()
 
 
 if __name__ == "__main__":

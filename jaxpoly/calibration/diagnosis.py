@@ -67,8 +67,8 @@ def _on_parameters(
     elif a < 2 * stderr.a:
         yield (
             f"The data barely determines the speed of reversion: a = {a:.3g} is within "
-            f"two standard errors ({stderr.a:.2g}) of zero. Over so short a span "
-            "its estimate also tends to be too high."
+            f"two standard errors ({stderr.a:.2g}) of zero. Such an estimate also "
+            "tends to be too high."
         )
     if np.isnan(stderr).any():
         yield "The likelihood has no clear peak, so there are no standard errors."

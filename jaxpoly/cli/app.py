@@ -1,5 +1,6 @@
 """The `jaxpoly` program. Commands import JAX only when they run."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -40,3 +41,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, MemoryError) as error:
         complain("Error", error)
         return 1
+
+
+def run() -> int:
+    """`main` in a process of its own, spared a second of collecting JAX's objects."""
+    gc.set_threshold(1_000_000)
+    status = main()
+    gc.freeze()
+    return status

@@ -37,7 +37,7 @@ def convergence(
     counts = sorted(set(o.listed("--steps", steps, int)))
     names = list(dict.fromkeys(o.listed("--methods", methods, str)))
     saved = o.chosen_model(None, a=a, b=b, sigma=sigma, y0=y0)
-    settings = {"key": o.start_jax(seed), "paths": paths}
+    settings = {"key": o.key(seed), "paths": paths}
     problem = *o.as_igbm(saved), t1
     from ..montecarlo.convergence import Convergence
 

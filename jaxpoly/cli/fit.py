@@ -74,7 +74,7 @@ def fit(
         )
         output.say(f"Time step: {spacing}")
 
-    key = o.start_jax(seed)
+    o.start_jax()
     from ..calibration.warning import CalibrationWarning
 
     with warnings.catch_warnings():
@@ -92,7 +92,7 @@ def fit(
     if plot is not None:
         from . import plots
 
-        plots.fit(plot, series, steps, saved, result.residuals, key)
+        plots.fit(plot, series, steps, saved, result.residuals, o.key(seed))
     if json:
         return output.print_json(
             {

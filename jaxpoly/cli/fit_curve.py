@@ -64,7 +64,7 @@ def fit_curve(
     if not json:
         output.say(title)
 
-    key = o.start_jax(seed)
+    key = o.key(seed)
     from ..calibration.warning import CalibrationWarning
 
     with warnings.catch_warnings():

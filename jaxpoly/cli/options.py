@@ -93,11 +93,16 @@ def chosen_model(path: Path | None, **given: float | None) -> SavedModel:
     return dataclasses.replace(base, **changes)
 
 
-def start_jax(seed: int = 0) -> "PRNGKeyArray":
-    """Load JAX in float64, and make the key."""
+def start_jax() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+
+
+def key(seed: int) -> "PRNGKeyArray":
+    import jax
+
+    start_jax()
     return jax.random.key(seed)
 
 

@@ -66,7 +66,7 @@ def price(
             f"y0 is a rate of {saved.y0:.0%}; is --units percent meant?", stacklevel=1
         )
 
-    key = o.start_jax(seed)
+    key = o.key(seed)
     steps = _checked_steps(saved, ends, expiry, strike, steps)
     settings = {"key": key, "paths": paths, "steps": steps, "sampler": sampler}
     results = _estimates(saved, ends, expiry, strike, settings)

@@ -47,7 +47,7 @@ def simulate(
     ts = [t1] if save_at is None else o.listed("--save-at", save_at, float)
     ts += [t1] if ts[-1] < t1 else []
 
-    settings = {"key": o.start_jax(seed), "steps": steps, "method": method}
+    settings = {"key": o.key(seed), "steps": steps, "method": method}
     igbm, start = o.as_igbm(saved)
     ys, seconds = _run(
         igbm, start, t1, paths, save_at=ts if save_at else None, **settings

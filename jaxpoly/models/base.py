@@ -5,10 +5,8 @@ import abc
 import equinox as eqx
 from jaxtyping import Array
 
-from ..solvers import classical
+from .. import solvers
 from ..solvers.fields import Fields, State
-from ..solvers.log_ode import LogODE
-from ..solvers.parabola_ode import ParabolaODE
 
 METHODS = ("log_ode", "parabola_ode", "linear", "milstein", "euler")
 
@@ -32,9 +30,12 @@ class AbstractModel(eqx.Module):
     ) -> State:
         """One path's state at t + h."""
         if method == "euler":
-            return classical.euler(self._fields("ito"), t, h, y, W)
+            return solvers.classical.euler(self._fields("ito"), t, h, y, W)
         fields = self._fields("stratonovich")
         if method in ("milstein", "linear"):
-            return getattr(classical, method)(fields, t, h, y, W)
-        solver = {"log_ode": LogODE, "parabola_ode": ParabolaODE}[method]
+            return getattr(solvers.classical, method)(fields, t, h, y, W)
+        solver = {
+            "log_ode": solvers.log_ode.LogODE,
+            "parabola_ode": solvers.parabola_ode.ParabolaODE,
+        }[method]
         return solver(noise=self.noise).advance(fields, t, h, y, (W, H, None))[0]

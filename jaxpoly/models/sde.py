@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .. import _checks, _trees
+from .. import _checks, _trees, solvers
 from ..solvers.fields import (
     NOISE_KINDS,
     NOT_COMMUTATIVE,
@@ -18,7 +18,6 @@ from ..solvers.fields import (
     commutes,
     convert,
 )
-from ..solvers.terms import real_fields
 from .base import AbstractModel
 
 
@@ -81,7 +80,7 @@ class SDE(AbstractModel):
         self.noise_shape = tuple(_checks.count("noise_shape", n) for n in noise_shape)
 
     def _fields(self, calculus: str) -> Fields:
-        fields = real_fields(self.drift, self.diffusion, self.args)
+        fields = solvers.terms.real_fields(self.drift, self.diffusion, self.args)
         if calculus == self.calculus:
             return fields
         return convert(fields, jnp.zeros(self.noise_shape), calculus)

@@ -89,7 +89,8 @@ def test_fit_curve_takes_the_days_row_and_calls_a_zigzag_poor(cli):
         "Date,6 Mo,1 Yr,2 Yr,3 Yr,5 Yr\n06/25/2024,4,4,4,4,4\n06/24/2024,3,5,3,5,3\n"
     )
     report = cli.json(
-        "fit-curve curve.csv --date 2024-06-24 --paths 512 --steps 10 --out model.json --plot curve.png"
+        "fit-curve curve.csv --date 2024-06-24 --paths 512 --steps 10 "
+        "--out model.json --plot curve.png"
     )
     assert report["market"] == [3, 5, 3, 5, 3]
     assert report["poor_fit"]

@@ -22,6 +22,15 @@ def test_help_does_not_load_jax():
     )
 
 
+def test_diffrax_loads_late_and_leaks_no_tracer():
+    script = (
+        "import sys, jax, jaxpoly as jp; jp.IGBM, jp.simulate, jp.fit; "
+        "assert 'diffrax' not in sys.modules; "
+        "assert not jax.make_jaxpr(lambda: jp.LogODE and None)().eqns"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_simulate_defaults_are_the_papers(cli):
     report = cli.json("simulate")
     assert report["exact_mean"] == pytest.approx(0.04 + 0.02 * np.exp(-0.5))
