@@ -59,12 +59,21 @@ def radius(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
     # one away and leaves f exact, so float32 stays accurate where u is close to 1.
     rounded = word.astype(jnp.float32) * math.sqrt(2)
     shift = 127 + 32 - (lax.bitcast_convert_type(rounded, jnp.uint32) >> 23)
-    f = _signed(word << shift, dtype) * 2.0**-32
+    f = _fraction(word << shift, dtype)
     return jnp.sqrt(2 * math.log(2) * _signed(shift, dtype) + f * _log_ratio(f))
 
 
 def _signed(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
     return word.astype(jnp.int32).astype(dtype)
+
+
+def _fraction(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
+    """A word as a signed multiple of 2⁻³², in (−½, ½].
+
+    It must end in a sum. For a scalar, XLA takes a constant factor out of a power,
+    and the powers of the bare word overflow float32.
+    """
+    return _signed(word - 1, dtype) * 2.0**-32 + 2.0**-32
 
 
 def box_muller(
@@ -74,7 +83,7 @@ def box_muller(
     # The lowest bit picks a half of the circle, the others an angle πx within it.
     r = radius(radial, dtype)
     r = jnp.where(angular & 1 == 0, r, -r)
-    x = _signed(angular | 1, dtype) * 2.0**-32
+    x = _fraction(angular | 1, dtype)
     return r * _cosine(x * x), r * (x * _sine_ratio(x * x))
 
 

@@ -34,6 +34,16 @@ def test_box_muller_against_numpy(dtype, bound):
     np.testing.assert_allclose(got, expected, rtol=0, atol=bound)
 
 
+@pytest.mark.parametrize("shape", [(), (1,)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_lone_pair_equals_one_in_a_batch(shape, dtype):
+    """XLA simplifies scalar arithmetic by rules of its own."""
+    seed = stream.seeds(jax.random.key(0))
+    pair = jax.jit(lambda i: stream.normal_pair(seed, i, 0, dtype))
+    lone = [np.ravel(pair(np.full(shape, i))) for i in range(50)]
+    np.testing.assert_allclose(lone, np.transpose(pair(np.arange(50))), atol=2e-6)
+
+
 def test_tails_end_where_documented():
     assert stream.radius(jnp.uint32(0), "float64") == pytest.approx(6.66, abs=1e-3)
 

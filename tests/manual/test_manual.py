@@ -14,6 +14,12 @@ import pytest
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXPECTED = {"treasury_bills.py": "no mean reversion", "devices.py": "in 1 processes"}
+PRINT_ARRAYS = """
+import jax
+for leaf in jax.tree.leaves([v for k, v in globals().items() if k[0] != "_"]):
+    if isinstance(leaf, jax.Array):
+        print(leaf)
+"""  # so that `run` sees any NaN
 slow = pytest.mark.manual
 
 
@@ -41,12 +47,12 @@ def run(script, folder):
 
 
 @slow
-@pytest.mark.parametrize("page", filter(code, PAGES), ids=name)
+@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=name)
 def test_code_in_the_docs(page, tmp_path):
     rows = "".join(f"2024-01-{day:02},{4 + day % 5 / 10}\n" for day in range(1, 32))
     (tmp_path / "DGS10.csv").write_text("DATE,DGS10\n" + rows)
     (tmp_path / "par-yields.csv").write_text("Date,10 Yr\n" + rows)
-    (tmp_path / "page.py").write_text(code(page), "utf-8")
+    (tmp_path / "page.py").write_text(code(page) + PRINT_ARRAYS, "utf-8")
     run("page.py", tmp_path)
 
 
