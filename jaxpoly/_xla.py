@@ -49,6 +49,22 @@ def keep_threads(k: Array) -> Array:
     )
 
 
+def after(x: Array, other: Array) -> Array:
+    """`x`, in a fused loop that computes `other` before it goes on to use `x`.
+
+    JAX 0.12 emits a loop's work in the order of first use, so independent chains end
+    up too far apart for the processor to overlap them. XLA keeps this false
+    dependence, and LLVM drops it once the order is set. It passes no gradient.
+    """
+
+    def on_cpu(x: Array, other: Array) -> Array:
+        width = jnp.finfo(x.dtype).bits
+        zero = other.view(f"uint{width}") >> (width - 1) >> 1
+        return (x.view(zero.dtype) | zero).view(x.dtype)
+
+    return lax.platform_dependent(x, other, cpu=on_cpu, default=lambda x, _: x)
+
+
 @jax.custom_jvp
 def stored(values: PyTree) -> PyTree:
     """`values`, computed once and written to memory.

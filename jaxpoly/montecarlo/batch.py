@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
 from .. import _checks
 from .._trees import repeat, size
-from .._xla import keep_threads, stored, stored_for_tangents
-from ..brownian.halving import scaled
+from .._xla import after, keep_threads, stored, stored_for_tangents
+from ..brownian.halving import Pair, scaled
 from ..models.base import AbstractModel
 from ..models.igbm import IGBM
 from ..solvers.fields import State
@@ -122,23 +122,35 @@ class Batch(eqx.Module):
             self.key, index, self.model.noise_shape, grid, self.blocks.paths
         )
 
-        def advance(k: Array, y: State, memory: Any) -> tuple[State, Any]:
-            t, h, _ = grid.cell(k)
-            # A step that updates one number a path is best left as one fused loop.
-            keep = stored if size(y0) > 1 else lambda x: stored_for_tangents(x, y)
-            normals, memory = noise.draw(keep_threads(k), h, memory, keep)
-            return jax.vmap(lambda *x: step(t, h, *x))(y, *scaled(normals, h)), memory
-
-        every_step_counts = (
-            self.save_at is None and loop_length(self.steps) == self.steps
-        )
         # Two fused closed-form steps give the processor two chains of work to overlap.
         fuses = isinstance(self.model, IGBM) and self.sampler != "sobol"
-        unroll = 2 if fuses and every_step_counts and self.steps % 2 == 0 else 1
+        stride = 2 if fuses and self.save_at is None else 1
+        rounds = math.ceil(grid.bound / stride)
 
-        def body(carry: tuple, k: Array) -> tuple:
-            state, saved = carry
-            if every_step_counts:
+        @jax.jit  # here and below, so that a second step is not traced again
+        def draw(k: Array, h: Array, y: State, memory: Any) -> tuple[Pair, Any]:
+            # A step that updates one number a path is best left as one fused loop.
+            keep = stored if size(y0) > 1 else lambda x: stored_for_tangents(x, y)
+            return noise.draw(k, h, memory, keep)
+
+        @jax.jit
+        def move(t: Array, h: Array, y: State, normals: Pair) -> State:
+            return jax.vmap(lambda *x: step(t, h, *x))(y, *scaled(normals, h))
+
+        def advance(k: Array, y: State, memory: Any) -> tuple[State, Any]:
+            (t, h, _), counter = grid.cell(k), keep_threads(k)
+            (W, H), memory = draw(counter, h, y, memory)
+            if stride == 1:
+                return move(t, h, y, (W, H)), memory
+            second, memory = draw(counter + 1, h, y, memory)
+            y = move(t, h, y, (after(W, second[0]), H))
+            # An odd count ends with a step of no length.
+            rest = jnp.where(k + 1 < self.steps, h, 0) if self.steps % 2 else h
+            return move(t + h, rest, y, second), memory
+
+        def body(carry: tuple, i: Array) -> tuple:
+            (state, saved), k = carry, i * stride
+            if self.save_at is None and loop_length(rounds) == rounds:
                 state = advance(k, *state)
             else:
                 state = lax.cond(
@@ -154,7 +166,7 @@ class Batch(eqx.Module):
         y = repeat(y0, len(index))
         saved = None if grid.saves == 1 else repeat(y, grid.saves + 1)
         start = (y, noise.start()), saved
-        (y, _), saved = checkpointed_loop(body, start, grid.bound, unroll)
+        (y, _), saved = checkpointed_loop(body, start, rounds)
         if saved is None:
             return jax.tree.map(lambda y: y[:, None], y)
         return jax.tree.map(lambda rows: rows[grid.sources()].swapaxes(0, 1), saved)

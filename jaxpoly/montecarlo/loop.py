@@ -24,24 +24,22 @@ def loop_length(count: int) -> int:
     return math.prod(_shape(count))
 
 
-def _scan(body: Callable[[T, Array], T], carry: T, length: int, unroll: int = 1) -> T:
+def _scan(body: Callable[[T, Array], T], carry: T, length: int) -> T:
     body = jax.checkpoint(body, prevent_cse=False)
 
     def counted(state: tuple[T, Array], _: None) -> tuple[tuple[T, Array], None]:
         return (body(*state), state[1] + 1), None
 
-    return lax.scan(counted, (carry, jnp.int32(0)), length=length, unroll=unroll)[0][0]
+    return lax.scan(counted, (carry, jnp.int32(0)), length=length)[0][0]
 
 
-def checkpointed_loop(
-    body: Callable[[T, Array], T], carry: T, count: int, unroll: int
-) -> T:
+def checkpointed_loop(body: Callable[[T, Array], T], carry: T, count: int) -> T:
     """`carry = body(carry, k)` for each k below `loop_length(count)`."""
     outer, inner = _shape(count)
     if outer == 1:
-        return _scan(body, carry, inner, unroll)
+        return _scan(body, carry, inner)
 
     def chunk(carry: T, i: Array) -> T:
-        return _scan(lambda carry, j: body(carry, i * inner + j), carry, inner, unroll)
+        return _scan(lambda carry, j: body(carry, i * inner + j), carry, inner)
 
     return _scan(chunk, carry, outer)

@@ -27,6 +27,25 @@ def test_path_i_is_the_scheme_on_row_i_of_the_stream(method):
     np.testing.assert_allclose(ys(method=method, save_at=ts)[137], expected, rtol=1e-12)
 
 
+@pytest.mark.parametrize("steps", [1, 6, 265])
+def test_steps_taken_in_twos_end_where_single_steps_do(steps):
+    z = stream.normal_pair(stream.seeds(KEY), 137, jnp.arange(steps), "float64")
+
+    def singly(model, t1):
+        ts, h = jnp.linspace(0, t1, steps + 1), t1 / steps
+        W, H = z[0] * h**0.5, z[1] * (h / 12) ** 0.5
+        return jp.integrate(model, 0.06, ts, W, H)[-1]
+
+    def in_twos(model, t1):
+        return ys(model, t1=t1, steps=steps)[137, 0]
+
+    found, expected = (
+        jax.tree.leaves(jax.jit(jax.value_and_grad(f, (0, 1)))(MODEL, 5.0))
+        for f in (in_twos, singly)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
 def test_paths_do_not_depend_on_their_number_or_the_blocks():
     np.testing.assert_allclose(ys(paths=1000, block_size=64)[:200], ys(), rtol=1e-14)
     np.testing.assert_allclose(ys(paths=1), ys()[:1], rtol=1e-14)
