@@ -19,7 +19,7 @@ import jaxpoly as jp
 
 from .common import table
 
-REFERENCE = Path(__file__).parents[1] / "tests/calibration/transition_densities.json"
+REFERENCE = Path(__file__).parents[1] / "tests/likelihood/transition_densities.json"
 HAS_PYMLE = importlib.util.find_spec("pymle") is not None
 NAMES = ("a", "b", "sigma")
 TRUTH = np.array([1.0, 4.0, 0.5])

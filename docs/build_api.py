@@ -8,9 +8,9 @@ from pathlib import Path
 
 import jaxpoly as jp
 from jaxpoly.calibration.calibrate import Calibration
-from jaxpoly.calibration.fit import Fit
 from jaxpoly.calibration.quotes import QuoteFit
 from jaxpoly.io.series import Series
+from jaxpoly.likelihood.fit import Fit
 from jaxpoly.montecarlo.averages import Estimate
 from jaxpoly.montecarlo.bonds import YieldCurve
 from jaxpoly.montecarlo.convergence import Convergence
@@ -22,8 +22,10 @@ SECTIONS = {
     "montecarlo": "Simulation and pricing",
     "solvers": "diffrax solvers",
     "brownian": "Brownian motion",
+    "likelihood": "Likelihood",
     "calibration": "Calibration",
     "io": "Files",
+    "_warnings": "Warnings",
 }
 RESULTS = [Paths, Estimate, YieldCurve, Convergence, Fit, Calibration, QuoteFit, Series]
 FOR_DIFFRAX = {"advance"}
@@ -64,7 +66,8 @@ def entry(item):
         signature = arguments(node)
     else:
         methods = {x.name: x for x in node.body if isinstance(x, ast.FunctionDef)}
-        signature = "" if item in RESULTS else constructor(item, methods)
+        bare = item in RESULTS or issubclass(item, Warning)
+        signature = "" if bare else constructor(item, methods)
         for name, method in methods.items():
             doc = ast.get_docstring(method)
             if (
@@ -82,7 +85,8 @@ def entry(item):
 
 
 def render():
-    items = [getattr(jp, name) for name in sorted(jp.__all__)] + RESULTS
+    items = [getattr(jp, name) for name in sorted(jp.__all__)]
+    items = [x for x in items if x not in RESULTS] + RESULTS
     parts = [
         "# API reference\n\nEverything public, from the docstrings. The result classes "
         "are returned, not imported.\n`python docs/build_api.py` rewrites this page.\n"

@@ -1,3 +1,4 @@
+from ._warnings import CalibrationWarning as CalibrationWarning
 from .brownian.areas import Areas as Areas
 from .brownian.areas import iterated_integrals as iterated_integrals
 from .brownian.areas import space_space_time_mean as space_space_time_mean
@@ -10,11 +11,12 @@ from .brownian.path import BrownianPath as BrownianPath
 from .brownian.polynomial import BrownianPolynomial as BrownianPolynomial
 from .brownian.polynomial import levy_area as levy_area
 from .calibration.calibrate import calibrate as calibrate
-from .calibration.density import transition_logpdf as transition_logpdf
-from .calibration.fit import fit as fit
 from .calibration.quotes import fit_curve as fit_curve
 from .calibration.quotes import fit_options as fit_options
 from .io.series import read_series as read_series
+from .likelihood.density import transition_logpdf as transition_logpdf
+from .likelihood.fit import Fit as Fit
+from .likelihood.fit import fit as fit
 from .models.igbm import IGBM as IGBM
 from .models.sde import SDE as SDE
 from .montecarlo.bonds import bond_prices as bond_prices

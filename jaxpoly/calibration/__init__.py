@@ -1,1 +1,1 @@
-"""Fitting models: by likelihood, and through the simulator."""
+"""Fitting models through the simulator."""

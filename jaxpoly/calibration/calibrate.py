@@ -14,9 +14,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import _checks
 from .._progress import track
+from .._warnings import CalibrationWarning
 from .._xla import tuned_jit
 from .constraints import unconstrain
-from .warning import CalibrationWarning
 
 M = TypeVar("M")
 

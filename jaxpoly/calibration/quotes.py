@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _checks
+from .._warnings import CalibrationWarning
 from ..models.igbm import IGBM
 from ..montecarlo.averages import Estimate
 from ..montecarlo.bonds import bond_prices, yield_curve, zero_yields
 from ..montecarlo.expectation import expectation
 from .calibrate import calibrate
-from .warning import CalibrationWarning
 
 # (model, y0, key=, paths=, steps=, block_size=) to the model's quotes
 Pricer = Callable[..., Estimate]

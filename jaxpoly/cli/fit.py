@@ -75,7 +75,7 @@ def fit(
         output.say(f"Time step: {spacing}")
 
     o.start_jax()
-    from ..calibration.warning import CalibrationWarning
+    from .._warnings import CalibrationWarning
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CalibrationWarning)

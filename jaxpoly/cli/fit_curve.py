@@ -65,7 +65,7 @@ def fit_curve(
         output.say(title)
 
     key = o.key(seed)
-    from ..calibration.warning import CalibrationWarning
+    from .._warnings import CalibrationWarning
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CalibrationWarning)

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 from scipy import optimize, stats
 
 import jaxpoly as jp
-from jaxpoly.calibration import newton
-from jaxpoly.calibration.warning import CalibrationWarning
+from jaxpoly import CalibrationWarning
+from jaxpoly.likelihood import newton
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.heavy]
 

@@ -15,10 +15,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _checks
+from .._warnings import CalibrationWarning
 from ..models.igbm import IGBM
 from .hartman_watson import joint_logpdf, truncation_error
 from .quadrature import Batch, Points, log_integral
-from .warning import CalibrationWarning
 
 NODES = 12
 TOLERANCE = 1e-4

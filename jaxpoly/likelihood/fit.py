@@ -11,13 +11,13 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._warnings import CalibrationWarning
 from ..models.igbm import IGBM
 from .diagnosis import cautions
 from .estimate import Parameters, estimate
 from .likelihood import Transitions
 from .residuals import quantile_residuals
 from .series import transitions
-from .warning import CalibrationWarning
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxpoly as jp
-from jaxpoly.calibration.warning import CalibrationWarning
+from jaxpoly import CalibrationWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -1,0 +1,1 @@
+"""Transition densities, and fitting by maximum likelihood."""
