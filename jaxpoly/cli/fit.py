@@ -49,22 +49,28 @@ def fit(
     decimal: o.Decimal = None,
     date_order: o.DateOrder = None,
     duplicates: o.Duplicates = None,
+    where: o.Where = None,
+    missing: o.Missing = None,
 ) -> None:
     """Fit the model to a time series, by maximum likelihood."""
     o.check_model_out(out, file)
     o.check_plot(plot)
-    series = jp.read_series(
-        file,
-        column,
-        sheet=sheet,
-        encoding=encoding,
-        decimal=decimal,
-        date_order=date_order,
-        duplicates=duplicates,
-    )
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # its notes
+        series = jp.read_series(
+            file,
+            column,
+            sheet=sheet,
+            encoding=encoding,
+            decimal=decimal,
+            date_order=date_order,
+            duplicates=duplicates,
+            where=o.where(where),
+            missing=o.missing(missing),
+        )
     units = o.settle_units("percent" if series.percent else None, units)
     series = _between(series, start, end)
     dates, values = series.dates, series.values
+    o.refuse_codes(values, missing)
     steps, spacing = _steps(series, dt)
     span = "with no dates" if dates is None else f"from {dates[0]} to {dates[-1]}"
     if not json:
@@ -73,6 +79,8 @@ def fit(
             f"{len(values):,} values {span}; {series.missing:,} missing in the file"
         )
         output.say(f"Time step: {spacing}")
+        for note in series.notes:
+            output.say(f"Note: {note}")
 
     o.start_jax()
     from .._warnings import CalibrationWarning
@@ -112,6 +120,7 @@ def fit(
                 "at_boundary": result.at_boundary,
                 "converged": result.converged,
                 "warnings": cautions,
+                "notes": series.notes,
             }
         )
 
@@ -121,9 +130,9 @@ def fit(
         else (name, "not determined", "-")
         for name, value in saved.parameters.items()
     ]
-    where = f", for y = value + {shift:g}" if shift else ""
+    shifted = f", for y = value + {shift:g}" if shift else ""
     output.table(
-        f"dy = a (b - y) dt + sigma y dW{where}",
+        f"dy = a (b - y) dt + sigma y dW{shifted}",
         ("", "estimate", "standard error"),
         rows,
     )

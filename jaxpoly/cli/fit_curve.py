@@ -40,21 +40,27 @@ def fit_curve(
     decimal: o.Decimal = None,
     date_order: o.DateOrder = None,
     duplicates: o.Duplicates = None,
+    where: o.Where = None,
+    missing: o.Missing = None,
 ) -> None:
     """Fit the model to one day's yield curve."""
     o.check_model_out(out, file)
     o.check_plot(plot)
     from ..io.curve import read_curve
 
-    curve = read_curve(
-        file,
-        date,
-        sheet=sheet,
-        encoding=encoding,
-        decimal=decimal,
-        date_order=date_order,
-        duplicates=duplicates,
-    )
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # its notes
+        curve = read_curve(
+            file,
+            date,
+            sheet=sheet,
+            encoding=encoding,
+            decimal=decimal,
+            date_order=date_order,
+            duplicates=duplicates,
+            where=o.where(where),
+            missing=o.missing(missing),
+        )
+    o.refuse_codes(curve.yields, missing)
     units = o.settle_units("percent" if curve.percent else None, units) or _units(
         curve.yields
     )
@@ -63,6 +69,11 @@ def fit_curve(
     title = f"{len(curve.yields)} {kind} yields{day}, read as {units}"
     if not json:
         output.say(title)
+        read = zip(curve.labels, curve.maturities, strict=True)
+        years = (x if x == f"{t:.4g}" else f"{x} = {t:.4g}" for x, t in read)
+        output.say(f"Maturities in years: {', '.join(years)}")
+        for note in curve.notes:
+            output.say(f"Note: {note}")
 
     key = o.key(seed)
     from .._warnings import CalibrationWarning
@@ -107,6 +118,8 @@ def fit_curve(
                 "poor_fit": result.poor_fit,
                 "converged": result.converged,
                 "warnings": result.warnings,
+                "labels": curve.labels,
+                "notes": curve.notes,
             }
         )
 

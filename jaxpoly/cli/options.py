@@ -10,10 +10,12 @@ from typer import Argument, Option
 import jaxpoly as jp
 
 from ..io import options as reader
+from ..io.mixtures import suspect_codes
 from ..io.saved_model import SavedModel, Units
 from ..io.write import check_writable
 
 if TYPE_CHECKING:
+    import numpy as np
     from jaxtyping import PRNGKeyArray
 
 T = TypeVar("T")
@@ -51,7 +53,7 @@ Plot = Annotated[Path | None, Option(help="Draw to this .png, .pdf or .svg file.
 ModelOut = Annotated[Path | None, Option(help="Save the model to this .json file.")]
 UnitsOption = Annotated[Units | None, Option(help="What the rates are written in.")]
 
-File = Annotated[Path, Argument(help="A CSV, TSV, text or .xlsx file.")]
+File = Annotated[Path, Argument(help="A CSV, TSV or text file, or a workbook.")]
 Sheet = Annotated[str | None, _reading("The worksheet.")]
 Encoding = Annotated[str | None, _reading("The code page, such as cp1251.")]
 Decimal = Annotated[reader.DecimalMark | None, _reading("The decimal mark.")]
@@ -59,6 +61,28 @@ DateOrder = Annotated[reader.DateOrder | None, _reading("What is first in 01/02/
 Duplicates = Annotated[
     reader.Duplicates | None, _reading("Which repeated date counts.")
 ]
+Where = Annotated[list[str] | None, _reading("One series of several, as Series=B.")]
+Missing = Annotated[list[str] | None, _reading("A code for no value, such as -99.99.")]
+
+
+def where(conditions: list[str] | None) -> dict[str, list[str]]:
+    labels: dict[str, list[str]] = {}
+    for condition in conditions or ():
+        name, equals, label = condition.partition("=")
+        if not equals:
+            raise ValueError(f"--where must be like Series=B, got {condition!r}")
+        labels.setdefault(name, []).append(label)
+    return labels
+
+
+def missing(codes: list[str] | None) -> list[str] | None:
+    return [code for code in codes if code != "none"] if codes else None
+
+
+def refuse_codes(values: "np.ndarray", given: list[str] | None) -> None:
+    """Stop at what looks like a code for no value, which would ruin a fit."""
+    for sentence in suspect_codes(values, missing(given)):
+        raise ValueError(sentence)
 
 
 def listed(name: str, text: str, convert: Callable[[str], T]) -> list[T]:

@@ -1,53 +1,74 @@
-"""Rows of text cells: what text files and workbooks are both turned into."""
+"""What one cell of text may spell: nothing, a number or a maturity."""
 
-import random
+import re
 import unicodedata
-from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
 
-T = TypeVar("T")
-
-_MISSING = {
-    "", ".", "..", "...", "-", "--", ":", "na", "n/a", "n.a.", "nan", "nd", "n.d.",
-    "nc", "null", "none", "#n/a", "#n/a n/a", "#na", "#nv", "<na>",
-}  # fmt: skip
+NO_VALUE = re.compile(
+    r"[-.…⋯·・ー ]+|:|n[/.]?[ad]\.?|nan|nc|null|none|#n/?a|#n/a n/a|#nv|<na>", re.I
+)
 _PLAIN = {
     **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # full-width forms
-    **dict.fromkeys(map(ord, "−–—"), "-"),
+    **dict.fromkeys(map(ord, "−‐‑‒–—―─"), "-"),
     **dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f")),  # invisible
 }
+_NUMBER = {
+    mark: re.compile(
+        rf"(?P<bracket>\()?(?P<sign>[-+])?[$€£¥]? ?(?=[{mark}]?\d)"
+        rf"(?P<whole>[1-9]\d{{0,2}}(?P<gap>[{gap} '’])\d{{3}}(?:(?P=gap)\d{{3}})*|\d*)"
+        rf"(?:[{mark}](?P<fraction>\d*))?(?P<exponent>[eE][-+]?\d+)?"
+        r"(?(sign)|(?P<minus>-)?) ?[$€£¥]?%?(?(bracket)\)%?)"
+    )
+    for mark, gap in (".,", ",.")
+}
+_UNITS = {  # by how many make a year
+    365: "d|days?|tage?|jours?|日",
+    52: "w|wks?|weeks?|wochen?|週",
+    12: "m|mos?|mths?|months?|monate?|mois|mes|meses|[ヶかカヵ个]月",
+    1: "y|yrs?|years?|j|jahre?|ans?|años?|年",
+}
+_MATURITY = rf"(\d+(?:[.,]\d+)?)[-_ ]?({'|'.join(_UNITS.values())})(?![a-z])"
+_RANGE = r"\d[a-z]* ?(?:[-/xmy]|to|bis) ?\d|[<>]|\b(?:over|under)\b"
 
 
-class Row(NamedTuple):
-    """A row that is not blank, and its line in the file, counted from 1."""
-
-    line: int
-    cells: list[str]
-
-    def at(self, index: int) -> str:
-        return self.cells[index] if index < len(self.cells) else ""
-
-
-def clean(cell: str) -> str:
-    """`cell` with plain dashes, digits and single spaces, and none at its ends."""
-    if not cell.isascii():  # not NFKC, which would turn a footnoted 4.2¹ into 4.21
-        cell = unicodedata.normalize("NFC", cell).translate(_PLAIN)
-    return " ".join(cell.split())
+def clean(text: str) -> str:
+    """`text` with plain dashes, digits and single spaces, and none at its ends."""
+    if not text.isascii():  # not NFKC, which would turn a footnoted 4.2¹ into 4.21
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
+        text = re.sub(r"[^\D0-9]", lambda digit: str(int(digit[0])), text)
+    return " ".join(text.split())
 
 
 def fold(name: str) -> str:
-    """The form in which names are compared."""
     return clean(name).casefold()
 
 
-def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+def to_number(cell: str, decimal: str) -> float | None:
+    """The number that `cell` spells with this decimal mark, or None."""
+    if not (match := _NUMBER[decimal].fullmatch(cell)):
+        return None
+    bracket, sign, whole, gap, fraction, exponent, minus = match.groups("")
+    value = float(f"{whole.replace(gap, '')}.{fraction}{exponent}")
+    return -value if bracket or minus or sign == "-" else value
 
 
-def sample(items: Sequence[T], size: int = 200) -> Sequence[T]:
-    """Up to `size` items in order, at fixed but uneven places.
+def plain_number(cell: str) -> float | None:
+    """The number in a cell that has no thousands, with either decimal mark."""
+    return to_number(cell.replace(",", "."), ".")
 
-    An even stride could land on nothing but Sundays.
-    """
-    places = random.Random(0).sample(range(len(items)), min(size, len(items)))
-    return [items[place] for place in sorted(places)]
+
+def to_years(label: str) -> float | None:
+    """The one maturity in a label, or None if it has none, several or a range."""
+    text = re.sub(r"\b(?:o/n|overnight)\b|^on$", "1d", label.lower()[:300])
+    text = re.sub(r"^[dw]?(?:gs|fii)(\d+)$", r"\1y", text)  # FRED's DGS10
+    text = re.sub(r"(?<=[a-z])([my])(\d\d)(?![a-z\d])", r" \2\1", text)  # SVENY05
+    if re.search(rf"{_RANGE}|spread|change|\bbps?\b", text):
+        return None
+    found = re.findall(_MATURITY, text)
+    years = {float(count.replace(",", ".")) / per_year(unit) for count, unit in found}
+    return years.pop() if len(years) == 1 and max(years) < 1000 else None
+
+
+def per_year(name: str) -> int:
+    """How many of the unit in `name` make a year; 1 if it has none."""
+    words = re.findall(r"[^\W\d_]+", name.lower())
+    return next((n for n in _UNITS for w in words if re.fullmatch(_UNITS[n], w)), 1)

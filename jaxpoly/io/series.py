@@ -2,25 +2,20 @@
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from .messages import listing, option, quote
-from .numbers import is_number
-from .options import DateOrder, DecimalMark, Duplicates, Options
+from .grid import NUMBER, WHOLE
+from .mixtures import require_one_series, suspect_codes
+from .options import Cells, DateOrder, DecimalMark, Duplicates, Options, listing, option
 from .source import open_table
 from .table import Table
-from .timeline import find_dates, in_order
+from .timeline import find_clocks, find_dates, in_order
 
 # Names for the close, the plainest first.
-_CLOSE = (
-    r"close",
-    r"(?!adj|prev).*\bclose\b.*",
-    r"adj\w*\W*close",
-    r"obs_value",
-)
-_BESIDE_HIGH_AND_LOW = r"price|last|settle"
+_CLOSE = (r"close", r"(?!adj|prev).*\bclose\b.*", r"adj\w*\W*close", r"obs_value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +29,7 @@ class Series:
         column: the column's name in the file.
         missing: how many of its cells are empty or marked as missing.
         percent: whether the file marks the column as percent.
+        notes: what was left out or is in doubt, in sentences.
     """
 
     dates: np.ndarray | None
@@ -41,6 +37,7 @@ class Series:
     column: str
     missing: int
     percent: bool
+    notes: tuple[str, ...] = ()
 
 
 def read_series(
@@ -52,81 +49,72 @@ def read_series(
     decimal: DecimalMark | None = None,
     date_order: DateOrder | None = None,
     duplicates: Duplicates | None = None,
+    where: Mapping[str, Cells] | None = None,
+    missing: Cells | None = None,
 ) -> Series:
-    """Read a series from a CSV, TSV, text or .xlsx file, as its publisher wrote it.
+    """Read a series from a text file or a workbook, as its publisher wrote it.
 
     The keyword arguments are needed only where the file is ambiguous, and then an
-    error names the one to give.
+    error names the one to give. Each of the result's `notes` is also a warning.
 
     Args:
         path: the file.
-        column: its name, in any letter case. By default the only column of numbers,
-            or the close.
+        column: its name in any letter case, or a row's if time runs across. By default
+            the only column of numbers, or the close.
         sheet: the worksheet's name.
         encoding: the code page of a text file, such as "cp1251".
         decimal: the decimal mark, "." or ",".
         date_order: whether "day", "month" or "year" comes first in 01/02/03.
         duplicates: whether the "first" or "last" row of a repeated date counts.
+        where: the rows of one series among several, such as {"Series": "B"}.
+        missing: codes or words that stand for no value, such as [-99.99].
 
     Raises:
         OSError: if the file cannot be opened.
         ValueError: if it is unreadable or ambiguous.
     """
-    options = Options(sheet, encoding, decimal, date_order, duplicates)
+    options = Options(sheet, encoding, decimal, date_order, duplicates, where, missing)
     if column is not None and not isinstance(column, str):
         raise TypeError(f"column must be a name, got {column!r}")
-    with open_table(path, column, is_number, options) as table:
-        dates, clocks = find_dates(table, date_order)
-        choices = [index for index in table.numeric if index not in clocks]
-        if not choices:
-            raise ValueError("found no column of numbers beside the dates")
-        if column is None:
-            index = _obvious(table, choices)
-        else:
-            index = _named(table, choices, column)
-        values, percent = table.numbers(index, range(len(table.lines)), decimal)
-        missing = np.isnan(values)
-        if dates is None:
-            rows = ~missing
-        else:
-            rows = in_order(dates, values, table.lines, duplicates)
-            dates = dates[rows]
-    return Series(dates, values[rows], table.names[index], int(missing.sum()), percent)
+    with open_table(path, column or "", NUMBER, options) as table:
+        clocks = find_clocks(table)
+        index = _choose(table, [j for j in table.numeric if j not in clocks], column)
+        dates, name = find_dates(table, clocks, [index]), table.names[index]
+        require_one_series(table, dates, clocks, [index])
+        values, percent = table.numbers(index)
+        if (absent := np.isnan(values)).all():
+            raise ValueError(f"every value of {name!r} is missing")
+        rows = ~absent if dates is None else in_order(table, dates, values)
+        dates, values = dates if dates is None else dates[rows], values[rows]
+        table.notes += suspect_codes(values, missing)
+    return Series(dates, values, name, int(absent.sum()), percent, tuple(table.notes))
 
 
-def _obvious(table: Table, choices: list[int]) -> int:
-    """The only column of values, or the close."""
-    choices = [j for j in choices if not _counts_rows(table.cells(j))] or choices
-    if len(choices) == 1:
-        return choices[0]
-    names = {index: table.names[index].lower() for index in choices}
-    quotes = {"high", "low"} <= set(names.values())
-    for pattern in (*_CLOSE, _BESIDE_HIGH_AND_LOW) if quotes else _CLOSE:
-        found = [index for index in choices if re.fullmatch(pattern, names[index])]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            break
-    raise _choose("several columns hold numbers", table, choices)
-
-
-def _counts_rows(cells: list[str]) -> bool:
-    return cells[0] in ("0", "1") and all(
-        cell == str(count) for count, cell in enumerate(cells, int(cells[0]))
-    )
-
-
-def _named(table: Table, choices: list[int], column: str) -> int:
-    found = table.find(column)
-    usable = [index for index in found if index in choices]
-    if len(usable) == 1:
-        return usable[0]
-    if usable:
-        raise _choose(f"several columns are called {quote(column)}", table, usable)
-    cause = "no values in column" if found else "no column"
-    raise _choose(f"{cause} {quote(column)}", table, choices)
-
-
-def _choose(cause: str, table: Table, choices: list[int]) -> ValueError:
+def _choose(table: Table, choices: list[int], column: str | None) -> int:
+    if not choices:
+        raise ValueError("found no column of numbers beside the dates")
+    if column is None:
+        found, cause = _obvious(table, choices), "several columns hold numbers"
+    elif found := [j for j in table.find(column) if j in choices]:
+        choices, cause = found, f"several columns are called {column!r}"
+    else:
+        cause = f"no {'values in ' * bool(table.find(column))}column {column!r}"
+    if len(found) == 1:
+        return found[0]
     names = listing([table.names[index] for index in choices])
-    return ValueError(f"{cause}; choose from {names} with {option('column', 'NAME')}")
+    advice = f"choose from {names} with {option('column', 'NAME')}"
+    raise ValueError("; ".join([cause, advice, *table.notes]))
+
+
+def _obvious(table: Table, choices: list[int]) -> list[int]:
+    """The columns with the plainest name for a close, or all that hold values."""
+    keys = [j for name in table.options.where or {} for j in table.find(name)]
+    for j in choices:  # a count of rows
+        if table.body[0, j] in ("0", "1") and table.body.has(WHOLE, ..., j).all():
+            keys += [j] * bool((np.diff(table.body[:, j].astype(float)) == 1).all())
+    names = {j: table.names[j].lower() for j in choices if j not in keys}
+    quotes = {"high", "low"} <= set(names.values())
+    for pattern in (*_CLOSE, "price|last|settle" * quotes, ".*"):
+        if found := [j for j, name in names.items() if re.fullmatch(pattern, name)]:
+            return found
+    return choices

@@ -1,100 +1,70 @@
 """From a path to the table in it."""
 
-import os
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from .cells import Row, fold
+from .cells import clean, fold
 from .decoding import decode
-from .delimited import split_rows
+from .delimited import find_delimiter, split_rows
+from .grid import MISSING, NUMBER, to_grid
 from .layout import find_layout
-from .messages import listing, option
-from .options import Options
+from .mixtures import select
+from .options import Options, as_texts, listing, option
 from .table import Table
 from .workbook import read_sheets
 
 MAX_BYTES = 32_000_000
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_NO_DATA = "found no rows of numbers"
 
 
 @contextmanager
-def open_table(
-    path: str | os.PathLike[str],
-    column: str | None,
-    is_key: Callable[[str], bool],
-    options: Options,
-) -> Iterator[Table]:
-    """The file's table. A ValueError raised on the way, or within, names the file.
-
-    `column` helps to choose a sheet or a code page. `is_key` recognises the rows
-    of a table that has no dates.
-    """
+def open_table(path: Any, column: str, keys: int, options: Options) -> Iterator[Table]:
+    """The file's table. Errors name the file, and so do its notes, as warnings."""
     path, guessed = Path(path).expanduser(), False
     try:
-        data = _read(path)
-        if data.startswith(_ZIP):
-            yield _sheet_table(read_sheets(data), options.sheet, column, is_key)
-            return
-        text, guessed = decode(data, options.encoding, column)
-        rows, delimiter = split_rows(text, options.decimal)
-        layout = find_layout(rows, is_key)
-        if layout is None:
-            raise ValueError(_NO_DATA if rows else "the file is empty")
-        yield Table(layout, delimiter)
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+        if len(data) > MAX_BYTES:
+            raise ValueError(f"over the limit of {MAX_BYTES // 10**6} MB; shorten it")
+        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            sheets, delimiter = read_sheets(data), ""
+        else:
+            data, guessed = decode(data, options.encoding, column)
+            sheets, delimiter = {"": data}, find_delimiter(data, options.decimal)
+        table = _choose(sheets, delimiter, column, keys, options)
+        del data, sheets
+        select(table)
+        yield table
     except ValueError as error:
-        message = str(error)
-        if guessed and not message.isascii():
-            message += (
-                "; the file is not UTF-8, so if letters look wrong, name its code "
-                f"page, as in {option('encoding', 'cp1251')}"
-            )
-        raise ValueError(f"{path.name}: {message}") from None
+        hint = f"; if letters look wrong, give e.g. {option('encoding', 'cp1251')}"
+        garbled = guessed and not str(error).isascii()
+        raise ValueError(f"{path.name}: {error}{hint * garbled}") from None
+    for note in table.notes:
+        warnings.warn(f"{path.name}: {note}", stacklevel=4)
 
 
-def _read(path: Path) -> bytes:
-    with path.open("rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise ValueError(
-            f"the file is over the limit of {MAX_BYTES // 10**6} MB; "
-            "keep only the columns and dates that you need"
-        )
-    if data.startswith(_OLD_EXCEL):
-        raise ValueError(
-            "the file is an old .xls workbook, or one with a password; "
-            "save it as plain .xlsx or CSV"
-        )
-    return data
-
-
-def _sheet_table(
-    sheets: dict[str, list[Row]],
-    sheet: str | None,
-    column: str | None,
-    is_key: Callable[[str], bool],
-) -> Table:
+def _choose(texts: dict, sep: str, column: str, keys: int, options: Options) -> Table:
     """The named sheet, else the only one with data, or with data in `column`."""
-    layouts = {name: find_layout(rows, is_key) for name, rows in sheets.items()}
-    notes = [row for name in sheets if layouts[name] is None for row in sheets[name]]
-    tables = {name: Table(each, None, notes) for name, each in layouts.items() if each}
-    names = list(tables)
-    if not names:
-        raise ValueError(_NO_DATA)
-    if sheet is not None:
-        names = [name for name in names if fold(name) == fold(sheet)]
-        if not names:
-            raise ValueError(
-                f"no sheet {sheet!r} with data; choose from {listing(list(tables))}"
-            )
-    if column is not None:
-        names = [name for name in names if tables[name].find(column)] or names
+    layouts, legend = {}, []
+    for name, text in texts.items():
+        grid = to_grid(split_rows(text, sep or ","))
+        for word in filter(None, map(clean, as_texts(options.missing))):
+            grid.kinds[(grid.words == word)[grid.places] & ~grid.has(NUMBER)] = MISSING
+        if layout := find_layout(grid, keys):
+            layouts[name] = layout
+        else:
+            legend += grid[:1000, :20].tolist()
+    if not layouts:
+        raise ValueError("found no rows of numbers" if legend else "the file is empty")
+    tables = {name: Table(x, options, sep, legend) for name, x in layouts.items()}
+    names = [n for n in tables if sep or fold(n) == fold(options.sheet or n)]
+    names = [name for name in names if tables[name].find(column)] or names
     # A number or two, such as a version, does not make a sheet of notes a table.
-    names = [name for name in names if len(tables[name].lines) > 2] or names
-    if len(names) > 1:
-        raise ValueError(
-            f"the sheets {listing(names)} all hold data; "
-            f"choose one with {option('sheet', 'NAME')}"
-        )
+    names = [name for name in names if len(tables[name].body.lines) > 2] or names
+    if len(names) != 1:
+        cause = f"no sheet {options.sheet!r} with data; " * (not names)
+        choices = f"the sheets {listing(names or list(tables))} all hold data"
+        raise ValueError(f"{cause}{choices}; choose with {option('sheet', 'NAME')}")
     return tables[names[0]]

@@ -2,148 +2,142 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import Row, fold, is_missing, sample
-from .layout import Layout, usual_width
-from .messages import option, quote
-from .numbers import evident_mark, is_ambiguous, is_number, to_number
-from .options import DecimalMark
+from .cells import clean, fold, plain_number, to_number, to_years
+from .grid import COMMA, MISSING, NUMBER, POINT, SIGNED, WHOLE
+from .layout import Layout
+from .options import Options, as_texts, option, quote
 
 _PERCENT = re.compile(r"%|per ?cent(?!il)|prozent|pour ?cent|\bpct\b", re.I)
-_DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d")
+
+
+class Column(NamedTuple):
+    cells: np.ndarray
+    lines: np.ndarray
+
+    def refuse(self, bad: Any, message: str) -> None:
+        """Raise at the first `bad` cell, which takes the place of {} in `message`."""
+        for row in np.flatnonzero(bad)[:1]:
+            message = message.replace("{}", quote(str(self.cells[row])), 1)
+            raise ValueError(f"line {self.lines[row]}: {message}")
 
 
 class Table:
-    """Columns by index. `delimiter` is None for a sheet; `notes` are other sheets."""
+    """Columns by index. A sheet has no `separator`, and other sheets as `legend`."""
 
     def __init__(
-        self, layout: Layout, delimiter: str | None, notes: Sequence[Row] = ()
+        self, layout: Layout, options: Options, separator: str, legend: list[list[str]]
     ) -> None:
-        self.layout, self._delimiter, self._notes = layout, delimiter, notes
-        self.lines = [row.line for row in layout.body]
-        self.width = max(len(row.cells) for row in layout.body)
-        if delimiter is not None:
-            _require_aligned(layout, delimiter)
-
-    def cells(self, index: int) -> list[str]:
-        return [row.at(index) for row in self.layout.body]
-
-    @cached_property
-    def names(self) -> list[str]:
-        """A different name for each column; "column 2" where the file gives none."""
-        header = self.layout.header or Row(0, [])
-        uses = Counter(header.cells)
-        names = [header.at(index) for index in range(self.width)]
-        return [
-            name if name and uses[name] == 1 else f"{name} column {place}".lstrip()
-            for place, name in enumerate(names, 1)
+        self.body, above, header, self._across, self.notes = layout
+        self.options, self._above = options, above[:].tolist()
+        blank = [""] * len(self.body[0])
+        self.numeric: list[int] = np.flatnonzero(self.body.has(NUMBER).any(0)).tolist()
+        self.header: list[str] = blank if header is None else self._above[header]
+        uses, kind = Counter(self.header), "column" if self._across is None else "line"
+        places = range(1, len(blank) + 1) if self._across is None else self._across
+        self.names = [  # all different; "column 2" where the file gives none
+            name if name and uses[name] == 1 else f"{name} {kind} {place}".lstrip()
+            for name, place in zip(self.header, places, strict=True)
         ]
+        self.labels = self._labels(legend, len(legend) + (header or 0))
+        dotted = any(re.match(r"\d\d?\.\d\d?\.\d\d", cell) for cell in self.body[0])
+        continental = separator == ";" or dotted
+        self._mark = _evident_mark(self.body.kinds) or ("" if continental else ".")
+        widths = self.body.widths
+        width = np.bincount(widths).argmax() if header is None else above.widths[header]
+        slipped = self.body.has(NUMBER, ..., slice(width, None)).any(1)
+        advice = "name every column, quote cells with a separator, write gaps as NA"
+        for row in np.flatnonzero(slipped | (widths < width) & (separator == " "))[:1]:
+            line = f"line {self.body.lines[row]} has {widths[row]} cells"
+            raise ValueError(f"{line} where the table has {width}; {advice}")
 
-    @cached_property
-    def numeric(self) -> list[int]:
-        """The columns that hold a number."""
-        found = set()
-        for row in self.layout.body:
-            for index, cell in enumerate(row.cells):
-                if index not in found and cell and is_number(cell):
-                    found.add(index)
-        return sorted(found)
+    def column(self, index: int) -> Column:
+        lines, across = self.body.lines, self._across
+        lines = lines if across is None else np.full_like(lines, across[index])
+        return Column(self.body[:, index], lines)
 
     def find(self, name: str) -> list[int]:
         """The columns with this name or, failing that, this label in any case."""
         if name in self.names:
             return [self.names.index(name)]
         named = [j for j, each in enumerate(self.names) if fold(each) == fold(name)]
-        return named or [j for j in self.numeric if fold(name) in self._labels(j)]
+        return named or [j for j in self.numeric if fold(name) in self.labels[j]]
 
-    def _labels(self, index: int) -> set[str]:
-        """All that stands above a column, and any code that ends it in brackets."""
-        labels = {fold(row.at(index)) for row in self.layout.above} - {""}
-        codes = (re.search(r"\(([^()]+)\)$", label) for label in labels)
-        return labels | {code[1] for code in codes if code}
+    def _labels(self, legend: list[list[str]], header: int) -> list[set[str]]:
+        """What the file says of each column, and any code that ends that in brackets.
 
-    def numbers(
-        self, index: int, rows: Sequence[int], decimal: DecimalMark | None
-    ) -> tuple[np.ndarray, bool]:
-        """A column's values in `rows`, NaN where missing, and if they are percent."""
-        cells = {row: self.layout.body[row].at(index) for row in rows}
-        cells = {row: cell for row, cell in cells.items() if not is_missing(cell)}
-        mark = decimal or self._decimal_mark(index, cells)
-        signed = 2 * sum("%" in cell for cell in cells.values()) > len(cells)
-        values = np.full(len(rows), np.nan)
-        for place, row in enumerate(rows):
-            if (cell := cells.get(row)) is None:
-                continue
-            value = to_number(cell, mark)
-            if value is None or ("%" in cell) != signed:
-                raise ValueError(f"{self._place(row, index)} {_fault(cell, mark)}")
-            values[place] = value
+        A row that names a column elsewhere than above it is that column's legend.
+        Other rows label the columns below them, if they are laid out like the header.
+        """
+        labels: list[set[str]] = [set() for _ in self.header]
+        columns = {self.header[j]: j for j in self.numeric if self.header[j] > "@"}
+        first = len(legend)
+        for place, row in reversed(list(enumerate(legend + self._above))):
+            cells = enumerate(row, len(labels) * (place < len(legend)))
+            moved = {columns[cell] for j, cell in cells if columns.get(cell, j) != j}
+            if len(moved) == 1 and place != header:
+                labels[moved.pop()].update(row)
+                first = max(first, min(place, header))
+            elif place >= first:
+                aligned = not row[0] or all(row[j] for j in self.numeric)
+                for j, cell in enumerate(row if aligned or place >= header else ()):
+                    labels[j].update([cell, *re.findall(r"\(([^()]+)\)$", cell)])
+        return [set(map(fold, each)) - {""} for each in labels]
+
+    def numbers(self, index: int) -> tuple[np.ndarray, bool]:
+        """A column's values, NaN where missing, and whether they are percent."""
+        column, kinds = self.column(index), self.body.kinds[:, index]
+        present, cell = kinds > MISSING, f"{{}} in column {quote(self.names[index])}"
+        fault = f"is not a number; correct it, or give {option('missing', 'TEXT')}"
+        column.refuse(present & (kinds & NUMBER == 0), f"{cell} {fault}")
+        if not (mark := self.options.decimal or _evident_mark(kinds)):
+            # Every cell reads both ways. 1,234 is a decimal if other columns say so.
+            mark, other = self._mark or ".", {".": ",", ",": "."}.get(self._mark, "")
+            doubt = kinds & (NUMBER | WHOLE) == NUMBER
+            doubt &= np.strings.find(column.cells, other) >= 0
+            doubt[doubt] = list(map(_is_ambiguous, column.cells[doubt]))
+            advice = f"give {option('decimal', '.', ',')}"
+            column.refuse(doubt, f"{cell} may have decimals or thousands; {advice}")
+        values = to_numbers(column.cells, kinds & {".": POINT, ",": COMMA}[mark], mark)
+        fault = f"is not a number if {mark!r} is the decimal mark; correct it"
+        column.refuse(present & ~np.isfinite(values), f"{cell} {fault}")
+        codes = [plain_number(clean(code)) for code in as_texts(self.options.missing)]
+        values[np.isin(values, np.array(codes, float))] = np.nan
+        present, signs = ~np.isnan(values), kinds & SIGNED > 0
+        signed = bool(2 * signs[present].sum() > present.sum())
+        fault = "is in other units than the rest: give every value a % sign, or none"
+        column.refuse(present & (signs != signed), f"{cell} {fault}")
         return values, signed or self._labelled_percent(index)
 
-    @cached_property
-    def _some_cells(self) -> list[str]:
-        return [cell for row in sample(self.layout.body) for cell in row.cells]
-
-    def _decimal_mark(self, index: int, cells: dict[int, str]) -> DecimalMark:
-        """The mark that these cells show, else the one that makes 1,234 a decimal.
-
-        The latter needs the other columns to agree. A point needs only that nothing
-        speaks for a decimal comma.
-        """
-        if mark := evident_mark(cells.values()):
-            return mark
-        mark = evident_mark(self._some_cells)
-        dotted = any(map(_DOTTED_DATE.match, self._some_cells))
-        if mark is None and self._delimiter != ";" and not dotted:
-            mark = "."
-        for row, cell in cells.items():
-            if is_ambiguous(cell) and (mark is None or mark not in cell):
-                raise ValueError(
-                    f"{self._place(row, index)} may have decimals or thousands; "
-                    f"name the decimal mark with {option('decimal', '.', ',')}"
-                )
-        return mark or "."
-
-    def _place(self, row: int, index: int) -> str:
-        line, cell = self.lines[row], self.layout.body[row].at(index)
-        return f"line {line}: {quote(cell)} in column {quote(self.names[index])}"
-
     def _labelled_percent(self, index: int) -> bool:
-        """Whether the header, a line of units or a note on the column says percent."""
-        labels = self._labels(index)
-        for row in (*self.layout.above, *self._notes):
-            first, *rest = filter(None, row.cells)
-            if fold(first) == fold(self.names[index]) and row is not self.layout.header:
-                labels.update(rest)
-        for row in self.layout.above:
-            first, *rest = filter(None, row.cells)
-            if re.match(r"\W*units?\b", first, re.I) and len(self.numeric) == 1:
-                labels.update([first, *rest])
+        """Whether its labels say so, or a line of units for one series or a curve."""
+        labels, name = list(self.labels[index]), self.names[index]
+        if len(self.numeric) == 1 or to_years(name) or plain_number(name):
+            lines = [" ".join(row) for row in self._above if sum(map(bool, row)) <= 2]
+            labels += [line for line in lines if re.search(r"(?i)\bunits?\b", line)]
         return any(map(_PERCENT.search, labels))
 
 
-def _fault(cell: str, mark: DecimalMark) -> str:
-    if to_number(cell, mark) is not None:
-        return "is in other units than the rest: give every value a % sign, or none"
-    if to_number(cell, "," if mark == "." else ".") is not None:
-        return f"is not a number if {mark!r} is the decimal mark; correct it"
-    return "is not a number; correct it, or empty the cell to mark it as missing"
+def _is_ambiguous(cell: str) -> bool:
+    return to_number(cell, ".") != to_number(cell, ",")
 
 
-def _require_aligned(layout: Layout, delimiter: str) -> None:
-    """Refuse rows whose numbers may have slipped into other columns."""
-    width = len(layout.header.cells) if layout.header else usual_width(layout.body)
-    for line, cells in layout.body:
-        if any(map(is_number, cells[width:])):
-            advice = "quote cells that hold the separator, or name every column"
-        elif delimiter == " " and len(cells) < width:
-            advice = "between spaces, write a missing value as NA"
-        else:
-            continue
-        raise ValueError(
-            f"line {line} has {len(cells)} cells where the table has {width}; {advice}"
-        )
+def to_numbers(cells: np.ndarray, known: np.ndarray, mark: str) -> np.ndarray:
+    """The cells `known` to be numbers with this decimal mark; NaN for the others."""
+    values, gap = np.full(len(cells), np.nan), "," if mark == "." else "."
+    for rows in np.array_split(np.flatnonzero(known), len(known) // 100_000 + 1):
+        text = "\0".join(cells[rows]).replace(gap, "").replace(mark, ".")
+        try:
+            values[rows] = list(map(float, text.replace("%", "").split("\0")))
+        except ValueError:  # currencies, brackets, a trailing minus or other groupings
+            values[rows] = [to_number(cell, mark) for cell in cells[rows]]
+    return values
+
+
+def _evident_mark(kinds: np.ndarray) -> str:
+    """The decimal mark under which more cells are numbers, if there is one."""
+    lead = np.count_nonzero(kinds & POINT) - np.count_nonzero(kinds & COMMA)
+    return "" if lead == 0 else "." if lead > 0 else ","

@@ -1,96 +1,119 @@
 """The dates of a table's rows, and the rows in order of time."""
 
 import re
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .cells import fold, sample
-from .date_forms import to_fields
-from .dates import numeric_dates, plain_numbers, written_dates
-from .layout import DATE_NAME
-from .messages import option
-from .options import DateOrder, Duplicates
-from .table import Table
+from .cells import fold
+from .dates import read_dates, spelled
+from .grid import DATE, MISSING, NUMBER, TEXT, WHOLE
+from .layout import DATE_NAME, PERIOD
+from .options import option, quote
+from .table import Column, Table, to_numbers
+
+_OTHER_DATE = re.compile(r"matur|expir|settle|issue|updat|publi|releas|revis", re.I)
+_LIKE_A_DATE = re.compile(r"(?:19|20)\d\d|\d\D+\d")
 
 
-def find_dates(
-    table: Table, order: DateOrder | None
-) -> tuple[np.ndarray | None, set[int]]:
-    """The date of each row, or None, and the columns that tell time, not values."""
-    named = [j for j, name in enumerate(table.names) if DATE_NAME.fullmatch(name)]
-    parts = {fold(table.names[j]): table.cells(j) for j in named}
-    times = parts.get("time", [])
-    if not any(re.match(r"\d\d?:\d\d", time) for time in times):
-        times = []
-
-    def read(cells: Sequence[str]) -> np.ndarray:
-        if times:
-            cells = [f"{c} {t}".strip() for c, t in zip(cells, times, strict=True)]
-        return written_dates(cells, table.lines, order)
-
-    if table.layout.dated:
-        return read(table.cells(table.layout.key)), {table.layout.key, *named}
-    if "year" in parts and ("month" in parts or "quarter" in parts):
-        return read(_joined(parts)), set(named)
-    for index in named or _unnamed_dates(table):
-        cells = table.cells(index)
-        if index not in table.numeric or all(map(to_fields, sample(cells))):
-            return read(cells), {index, *named}
-        if (dates := numeric_dates(cells, table.lines)) is not None:
-            return read(list(map(str, dates))) if times else dates, {index, *named}
-    if named and not _rises(cells := table.cells(named[0])):
-        return read(cells), set(named)  # no mere clock: report it as unreadable dates
-    return None, set(named)
+def find_clocks(table: Table) -> list[int]:
+    """The columns that tell time, by their cells or by their name."""
+    body, names = table.body, np.array(table.header)
+    filled = (body.kinds > MISSING).sum(0)
+    dates, whole, text = (2 * body.has(k).sum(0) > filled for k in (DATE, WHOLE, TEXT))
+    clocks = dates | np.vectorize(DATE_NAME.fullmatch, "?")(names) & (filled > 0)
+    if not clocks.any() and whole[first := np.argmax(filled > 0)] and table.numeric[1:]:
+        for j in np.flatnonzero(whole & (names == names[first])).tolist():
+            cells, numbers = body[:, j], _numbers(table, j)
+            months = all(len(c) > 4 and PERIOD.fullmatch(c) for c in cells[:50])
+            in_sequence = months or _rises(numbers) or _rises(-numbers)
+            clocks[j] = in_sequence and spelled(cells, numbers) is not None
+    # Dates in an unknown form must be reported, or the rows' order is lost.
+    for j in np.flatnonzero(text & ~clocks.any()):
+        cells = body[:50, j]
+        clocks[j] = 2 * len(set(filter(_LIKE_A_DATE.search, cells))) > len(cells) > 1
+    return np.flatnonzero(clocks).tolist()
 
 
-def _joined(parts: dict[str, list[str]]) -> list[str]:
-    """One date from columns of year and quarter, or year, month and perhaps day."""
-    if "month" not in parts:
-        pairs = zip(parts["year"], parts["quarter"], strict=True)
-        return [f"{year}-Q{quarter.lstrip('Qq')}" for year, quarter in pairs]
-    columns = (parts[name] for name in ("year", "month", "day") if name in parts)
-    return ["-".join(cells) for cells in zip(*columns, strict=True)]
+def _own_clocks(table: Table, clocks: list[int], index: int) -> list[int]:
+    """The clocks of one column, where several tables stand side by side."""
+    names = {j: re.sub(r"[\W\d_]", "", table.header[j].lower()) for j in clocks}
+    dated = [j for j in clocks if table.body.has(DATE, ..., j).any()]
+    alike = [j for j in clocks if names[j] == names[clocks[0]]]
+    alike += [j for j in dated if not _OTHER_DATE.search(names[j])]
+    if not (cuts := sorted({j for j in alike if j - 1 not in clocks} - {*clocks[:1]})):
+        return clocks
+    values = [j for j in table.numeric if j not in clocks]
+    follow = values[0] < clocks[0] and values[-1] < cuts[-1]  # the dates, their values
+    block = min(np.searchsorted([clocks[0]] * follow + cuts, index), len(cuts))
+    return [j for j in clocks if np.searchsorted(cuts, j, "right") == block]
 
 
-def _unnamed_dates(table: Table) -> list[int]:
-    """The first column, if it looks like dates although its name does not say so."""
-    first = next(j for j in range(table.width) if any(table.cells(j)))
-    cells = sample(table.cells(first))
-    if first not in table.numeric:
-        # Dates in an unknown form must be reported, or the rows' order is lost.
-        years = {cell for cell in cells if re.search(r"\b(?:19|20)\d\d\b", cell)}
-        return [first] if 2 * len(years) > len(cells) > 1 else []
-    if len(table.numeric) == 1 or not all(cell.isdecimal() for cell in cells):
-        return []
-    return [first] if _rises(cells) or _rises(cells[::-1]) else []
+def find_dates(table: Table, clocks: list[int], columns: list[int]) -> Any:
+    """The dates of `columns`, or None. Rows with neither date nor value are dropped."""
+    own, *others = (_own_clocks(table, clocks, j) for j in columns)
+    for j in {each[0] for each in others if each != own}:
+        if (table.body[:, j] != table.body[:, own[0]]).any():
+            raise ValueError("the columns have different dates; give them the same")
+    if own and not (used := table.body.kinds[:, own + columns].any(1)).all():
+        table.body = table.body.take(used)
+    body = table.body
+    if (cells := _date_cells(table, own)) is None:
+        for j, name in enumerate([] if own else table.names[: columns[0]]):
+            if body.has(TEXT | WHOLE, ..., j).all() and not _rises(_numbers(table, j)):
+                table.notes += [f"{name!r} is not read as dates; rows keep their order"]
+        return None
+    for j in own:
+        if fold(table.header[j]) == "time" and re.match(r"\d\d?:\d\d", body[0, j]):
+            cells = np.strings.strip(cells + " " + body[:, j])
+    return read_dates(Column(cells, body.lines), table.options.date_order)
 
 
-def _rises(cells: Sequence[str]) -> bool:
-    return plain_numbers(cells).dropna().is_monotonic_increasing
+def _date_cells(table: Table, own: list[int]) -> np.ndarray | None:
+    body, parts = table.body, {fold(table.header[j]): j for j in own}
+
+    def detail(j: int) -> tuple[bool, int]:  # days before months, before a constant
+        some = body[:: len(body.lines) // 200 + 1, j]
+        return not _OTHER_DATE.search(table.header[j]), sum(map(len, set(some)))
+
+    if written := [j for j in own if body.has(DATE, ..., j).any()]:
+        key = max(written, key=detail)
+        if written[1:] and fold(table.header[key]) != "date":
+            table.notes.append(f"the dates are those in {quote(table.names[key])}")
+        return body[:, key]
+    if {"year", "month"} <= parts.keys():
+        cells = body[:, parts["year"]] + "-" + body[:, parts["month"]]
+        return cells + "-" + body[:, parts["day"]] if "day" in parts else cells
+    if {"year", "quarter"} <= parts.keys():
+        quarters = np.strings.lstrip(body[:, parts["quarter"]], "Qq")
+        return body[:, parts["year"]] + "Q" + quarters
+    for j in own:
+        if (cells := spelled(body[:, j], _numbers(table, j))) is not None:
+            return cells
+    # What is no mere clock, such as 0, 1, 2, is reported as unreadable dates.
+    return body[:, own[0]] if own and not _rises(_numbers(table, own[0])) else None
 
 
-def in_order(
-    dates: np.ndarray, values: np.ndarray, lines: Sequence[int], keep: Duplicates | None
-) -> np.ndarray:
-    """The index of one row for each date with a value, oldest first.
+def _numbers(table: Table, index: int) -> np.ndarray:
+    cells = np.strings.replace(table.body[:, index], ",", ".")  # no clock has thousands
+    return to_numbers(cells, table.body.has(NUMBER, ..., index), ".")
 
-    `values` has a row for each date. Equal repeats count once; `keep` chooses among
-    those that differ, by their place in the file.
-    """
-    rows = pd.DataFrame(values).dropna(how="all")
+
+def _rises(numbers: np.ndarray) -> bool:
+    known = numbers[~np.isnan(numbers)]
+    return known.size > 0 and bool((np.diff(known) >= 0).all())
+
+
+def in_order(table: Table, dates: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """One row for each date with a value, oldest first. Equal repeats count once."""
+    rows, keep = pd.DataFrame(values).dropna(how="all"), table.options.duplicates
     rows["date"] = dates[rows.index]
-    if keep is None:
+    if keep is None and not rows["date"].is_unique:
         rows = rows.drop_duplicates()
-        clashes = rows.index[rows.duplicated("date")].to_numpy()
-        if clashes.size:
-            second = clashes[0]
-            first = next(row for row in rows.index if dates[row] == dates[second])
-            raise ValueError(
-                f"lines {lines[first]} and {lines[second]} give different values for "
-                f"{dates[second]}; keep one row for each date with "
-                f"{option('duplicates', 'first', 'last')}"
-            )
+        for date in dates[rows.index[rows.duplicated("date")][:1]]:
+            a, b = table.body.lines[rows.index[rows["date"] == date][:2]]
+            advice = f"keep one with {option('duplicates', 'first', 'last')}"
+            raise ValueError(f"lines {a} and {b} differ on {date}; {advice}")
     rows = rows.drop_duplicates("date", keep=keep or "first")
     return rows.sort_values("date").index.to_numpy()

@@ -125,3 +125,31 @@ def test_bad_input_is_one_line(cli, line, message):
     np.savetxt("undated.csv", rates())
     Path("table.csv").write_text("maturity,yield\n1,0.04\n2,0.05\n5,0.05\n")
     assert message in cli.error(line)
+
+
+def test_a_code_for_no_value_stops_the_fit_until_it_is_named(cli):
+    values = rates()
+    values[[50, 150, 250]] = -99.99
+    write(values)
+    message = cli.error("fit rates.csv")
+    assert "--missing -99.99" in message
+    assert "--shift" not in message
+    assert "--shift" in cli.error("fit rates.csv --missing none")
+    report = cli.json("fit rates.csv --missing -99.99")
+    assert (report["observations"], report["missing"]) == (357, 3)
+    assert report["parameters"]["sigma"] == pytest.approx(0.06 * 12**0.5, rel=0.12)
+
+
+def test_one_series_of_several_and_notes(cli):
+    rows = [
+        f"{month},{name},{scale * value}"
+        for month, value in zip(MONTHS, rates(), strict=True)
+        for name, scale in (("A", 1), ("B", 2))
+    ]
+    Path("long.csv").write_text("\n".join(["Date,Series,Value", *rows, "Total,,1.5"]))
+    assert "--where Series=A" in cli.error("fit long.csv --duplicates last")
+    assert "must be like Series=B" in cli.error("fit long.csv --where B")
+    assert "Note: line 722" in cli.text("fit long.csv --where Series=B")
+    report = cli.json("fit long.csv --where Series=B")
+    assert report["parameters"]["b"] == pytest.approx(8, rel=0.1)
+    assert "line 722" in report["notes"][0]

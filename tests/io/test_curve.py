@@ -71,7 +71,6 @@ def test_two_columns(text_file, text, percent):
         ("1Y,4.5\n12M,4.4\n", None, "1-year maturity has two yields"),
         ("0,4.5\n1,4.4\n", None, "line 1: '0' is not a maturity"),
         ("Tenor,Yield\n1M,x\n1Y,4.5\n2Y,4.4\n", None, "line 2: 'x'"),
-        ("Tenor,Yield\nON,4.6\n1Y,4.5\n2Y,4.4\n", None, "line 2: 'ON'"),
     ],
 )
 def test_refusals(text_file, text, date, message):

@@ -1,11 +1,13 @@
 import datetime
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxpoly import read_series
-from jaxpoly.io.dates import written_dates
+from jaxpoly.io.dates import read_dates
+from jaxpoly.io.table import Column
 
 
 @pytest.fixture
@@ -40,7 +42,7 @@ FORMATS = [
 def test_a_month_of_days_survives(form, start):
     days = [start + datetime.timedelta(i) for i in range(32)]
     cells = [day.strftime(form) for day in days]
-    assert written_dates(cells, range(32), None).tolist() == days
+    assert read_dates(Column(np.array(cells, "T"), range(32)), None).tolist() == days
 
 
 @pytest.mark.parametrize(

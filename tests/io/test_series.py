@@ -88,7 +88,7 @@ def test_missing_values_are_counted(text_file, mark):
 
 @pytest.mark.parametrize("line", [2, 3, 5])
 @pytest.mark.parametrize(
-    "bad", ["about 4.2", "4.2¹", "inf", "#DIV/0!", "4.2%", "4.2.1"]
+    "bad", ["about 4.2", "4.2¹", "inf", "#DIV/0!", "4.2%", "4.2.1", "4.2e999"]
 )
 @pytest.mark.parametrize("dated", [True, False])
 def test_an_unreadable_cell_is_reported(text_file, dated, bad, line):

@@ -70,8 +70,8 @@ def test_an_unknown_code_page(text_file):
         (b"\n<!DOCTYPE html><html><h1>404</h1>\n404\n</html>", "HTML"),
         (b'{"error": 429}', "JSON"),
         (gzip.compress(TEXT.encode(), mtime=0), "binary"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(99), r"old \.xls"),
-        (b"PK\x03\x04 cut short", "damaged workbook"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(99), "workbook is damaged"),
+        (b"PK\x03\x04 cut short", "workbook is damaged"),
     ],
 )
 def test_refusals(text_file, content, message):
