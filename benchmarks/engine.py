@@ -1,0 +1,103 @@
+"""`simulate` on equations that users write, against a plain Euler scan."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+import jaxpoly as jp
+
+from . import common as c
+from .common import KEY, MODEL, Y0, T
+from .equations import EQUATIONS, Equation, assets, chain
+
+PATHS, STEPS = 65_536, 32
+
+
+def plain_euler(equation, paths=PATHS):
+    """What a JAX user would write with no library."""
+    h, axes = 1 / STEPS, len(equation.shape)
+
+    def move(t, y, w):
+        def part(y, f, g):
+            return y + h * f + jnp.tensordot(jnp.asarray(g), w, axes)
+
+        fields = equation.drift(t, y, None), equation.diffusion(t, y, None)
+        return jax.tree.map(part, y, *fields)
+
+    def step(y, inputs):
+        t, key = inputs
+        w = h**0.5 * jax.random.normal(key, (paths, *equation.shape))
+        return jax.vmap(move, (None, 0, 0))(t, y, w), None
+
+    @jax.jit
+    def run(key):
+        y0 = jax.tree.map(
+            lambda y: jnp.broadcast_to(y, (paths, *jnp.shape(y))), equation.y0
+        )
+        inputs = h * jnp.arange(STEPS), jax.random.split(key, STEPS)
+        return jax.lax.scan(step, y0, inputs)[0]
+
+    return lambda: run(KEY)
+
+
+def ours(equation, paths=PATHS, **options):
+    return lambda: jp.simulate(
+        equation.model, equation.y0, 1.0, key=KEY, paths=paths, steps=STEPS, **options
+    )
+
+
+def compare(title, equations, paths=PATHS, rounds=3):
+    rows = []
+    for name, equation in equations.items():
+        calls = {
+            "plain": plain_euler(equation, paths),
+            "default": ours(equation, paths),
+            "euler": ours(equation, paths, method="euler"),
+        }
+        plain, default, euler = c.race(calls, rounds).values()
+        times = (1e9 * t.best / (paths * STEPS) for t in (plain, default, euler))
+        ratios = default.best / plain.best, euler.best / plain.best
+        rows.append((name, *times, *ratios, default.first))
+    header = ["", "plain, ns", "default, ns", "euler, ns"]
+    header += ["default ÷ plain", "euler ÷ plain", "first call, s"]
+    c.table(f"{title}, {paths:,} paths of {STEPS} steps", header, rows)
+
+
+def large():
+    network = eqx.nn.MLP(4, 4, 32, 2, jnp.tanh, key=KEY)
+    neural = Equation(
+        lambda t, y, args: network(y), lambda t, y, args: 0.2 * y, jnp.ones(4)
+    )
+    compare("Correlated assets", {n: assets(n) for n in (5, 10, 20, 50)}, 4096, 2)
+    chains = {f"chain of {n:,}": chain(n) for n in (10, 100, 1000)}
+    compare("Large states", chains | {"network, 2 × 32 units": neural}, 1024, 2)
+
+
+def options():
+    def igbm(y0=Y0, **options):
+        return lambda: jp.simulate(
+            MODEL, y0, T, key=KEY, paths=PATHS, steps=STEPS, **options
+        )
+
+    calls = {
+        "none": igbm(),
+        "save_at=[2, 5]": igbm(save_at=[2, 5]),
+        "PerPath": igbm(jp.PerPath(jnp.linspace(0.01, 0.1, PATHS))),
+    }
+    timings = c.race(calls, 15)
+    rows = [
+        (name, 1e9 * t.best / (PATHS * STEPS), t.best / timings["none"].best)
+        for name, t in timings.items()
+    ]
+    c.table("IGBM with options", ["", "ns per path-step", "÷ none"], rows)
+
+
+def main():
+    c.machine()
+    compare("Small systems", EQUATIONS)
+    options()
+    large()
+
+
+if __name__ == "__main__":
+    main()

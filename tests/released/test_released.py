@@ -1,0 +1,91 @@
+"""Programs and files from release 0.1.0 keep working."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxpoly as jp
+from tests.released import probes
+
+RELEASED = json.loads(Path(__file__).with_name("0.1.0.json").read_text())
+
+
+def assert_accepts_old_calls(old, new):
+    positional = [name for name, by_position, _ in old if by_position]
+    assert [name for name, by_position, _ in new if by_position][
+        : len(positional)
+    ] == positional
+    before, now = ({name: default for name, _, default in x} for x in (old, new))
+    for name, default in before.items():
+        # A default may become None, which stands for a choice made from the model.
+        assert name in now
+        assert default is None or now[name] in (default, "None"), name
+    assert all(now[name] is not None for name in now.keys() - before.keys())
+
+
+@pytest.mark.parametrize("name", RELEASED["signatures"])
+def test_names_and_arguments(name):
+    assert_accepts_old_calls(
+        RELEASED["signatures"][name], probes.signature(getattr(jp, name))
+    )
+
+
+@pytest.mark.parametrize("name", RELEASED["members"])
+def test_attributes_and_methods(name):
+    cls = getattr(jp, name)
+    for member, arguments in RELEASED["members"][name].items():
+        assert hasattr(cls, member) or member in probes.members(cls)
+        if arguments is not None:
+            assert_accepts_old_calls(arguments, probes.signature(getattr(cls, member)))
+
+
+def test_flags():
+    now = probes.flags()
+    for command, flags in RELEASED["flags"].items():
+        assert set(flags) <= set(now[command])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", probes.COMMANDS)
+def test_json_keys(command, cli):
+    Path("series.csv").write_text(probes.SERIES)
+    Path("curve.csv").write_text(probes.CURVE)
+    report = cli.json(probes.COMMANDS[command])
+    assert set(RELEASED["keys"][command]) <= set(probes.keys(report))
+
+
+@pytest.mark.parametrize("name", probes.NUMBERS)
+def test_a_key_gives_the_same_numbers(name):
+    found = np.ravel(probes.NUMBERS[name]())
+    np.testing.assert_allclose(found, RELEASED["numbers"][name], rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", probes.PROBLEMS)
+def test_errors_have_not_grown(name):
+    for method, error in probes.strong_errors(name).items():
+        assert error <= 1.05 * RELEASED["errors"][name][method], method
+
+
+@pytest.mark.parametrize(
+    ("units", "shift"), [("percent", 0.0), ("decimal", 0.0), (None, 3.0)]
+)
+def test_version_1_model_files_open(units, shift, cli):
+    parameters = {"a": 1.25, "b": 4.5, "sigma": 0.375}
+    document = {
+        "format": "jaxpoly-model",
+        "version": 1,
+        "model": "igbm",
+        "parameters": parameters,
+        "y0": 2.5,
+        "shift": shift,
+        "units": units,
+        "time_unit": "years",
+    }
+    Path("model.json").write_text(json.dumps(document, indent=2))
+    report = cli.json("simulate --model model.json --paths 64 --steps 2 --t1 1")
+    assert (report["parameters"], report["units"]) == (parameters, units)
+    exact = 4.5 + (2.5 + shift - 4.5) * np.exp(-1.25) - shift
+    assert report["exact_mean"] == pytest.approx(exact)
