@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test manual lint bench notebooks
+.PHONY: demo test slow manual lint bench notebooks
 
 demo: $(VENV)/.base  ## simulate the paper's model
 	$(BIN)/jaxpoly simulate
 
 test: $(VENV)/.test  ## tests and doctests
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+slow: $(VENV)/.test  ## long statistical checks and wide sweeps
+	$(BIN)/pytest -n auto --maxprocesses 4 -m slow tests
 
 manual: $(VENV)/.test  ## the docs' code, the examples, and the notebooks at small sizes
 	$(BIN)/pytest -n auto --maxprocesses 4 -m manual tests/manual

@@ -84,6 +84,13 @@ def key(value: Any) -> None:
         raise TypeError(f"key must be one key like jax.random.key(0), got {value!r}")
 
 
+def between(name: str, value: Any, low: float, high: float) -> None:
+    """Check that `value` is finite and in [low, high]."""
+    wanted = "finite" + (f" and at least {low:g}" if low > -np.inf else "")
+    wanted += f" and at most {high:g}" if high < np.inf else ""
+    require(name, value, lambda x: np.isfinite(x) & (x >= low) & (x <= high), wanted)
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options))
@@ -119,7 +126,8 @@ def float_dtype(dtype: DTypeLike | None, *inputs: Any) -> np.dtype:
 
 def times(name: str, value: Any, *, at_least: int = 1, repeats: bool = False) -> None:
     """Check a one-dimensional array of finite times in increasing order."""
-    shape = jax.eval_shape(jnp.asarray, value).shape
+    traced = is_traced(value)
+    shape = jax.eval_shape(jnp.asarray, value).shape if traced else np.shape(value)
     if len(shape) != 1 or shape[0] < at_least:
         raise ValueError(
             f"{name} must be a one-dimensional array of {at_least} or more times, "

@@ -45,13 +45,48 @@ def as_array(x: Any, dtype: DTypeLike) -> Any:
 
 
 def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
-    """The tree with its real floating-point leaves in `dtype`."""
+    """The tree with its real arrays in `dtype`. Python's floats suit any dtype."""
 
     def is_real(x: Any) -> bool:
-        is_array = eqx.is_array(x)
-        return jnp.issubdtype(x.dtype, jnp.floating) if is_array else type(x) is float
+        return eqx.is_array(x) and jnp.issubdtype(x.dtype, jnp.floating)
 
     return jax.tree.map(lambda x: as_array(x, dtype) if is_real(x) else x, tree)
+
+
+def as_float(value: Any) -> jax.Array:
+    """An array in which a Python number stays weakly typed, so float32 can win.
+
+    A concrete value stays concrete inside a `jit`.
+    """
+    with jax.ensure_compile_time_eval():
+        array = jnp.asarray(float(value) if isinstance(value, int) else value)
+        return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def plain(value: Any) -> Any:
+    """A range or a pandas object as NumPy's array, and anything else as it is."""
+    foreign = hasattr(value, "__array__") and not eqx.is_array(value)
+    return np.asarray(value) if foreign or isinstance(value, range) else value
+
+
+def as_times(value: Any) -> Any:
+    """One or more times as a vector: NumPy's, in float64, unless they are traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jnp.atleast_1d(as_float(value))
+    return np.atleast_1d(np.asarray(value, float))
+
+
+def nan_unless(valid: Any, tree: PyTree) -> PyTree:
+    """The tree, or NaN in its values and derivatives if not `valid`.
+
+    No NaN is made for a valid tree, so `jax_debug_nans` stays quiet.
+    """
+
+    def leaf(x: Any) -> jax.Array:
+        one = jnp.asarray(valid, x.dtype)
+        return x * (one / one)
+
+    return jax.tree.map(leaf, tree)
 
 
 def like(tree: PyTree, template: PyTree) -> PyTree:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .areas import Areas
+
 Pair = tuple[Array, Array]
 
 
@@ -24,9 +26,11 @@ def fraction(part: Array, whole: Array) -> Array:
     return jnp.clip(part / jnp.where(whole > 0, whole, 1), 0, 1)
 
 
-def scaled(pair: Pair, h: Array) -> tuple[Array, Array]:
-    """W and H over an interval of length h."""
-    return _root(h) * pair[0], _root(h / 12) * pair[1]
+def scaled(normals: tuple, h: Array) -> Areas:
+    """The areas over an interval of length h, from normals for W, H and perhaps K."""
+    W, H, K, *_ = *normals, None
+    K = None if K is None else _root(h / 720) * K
+    return Areas(h, _root(h) * W, _root(h / 12) * H, K)
 
 
 def split(whole: Pair, share: Array, fresh: Pair) -> tuple[Pair, Pair]:

@@ -17,7 +17,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
-from .._approximation import Approximation
+from .._kernel.approximation import Approximation
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -35,7 +35,7 @@ _sine_ratio = Approximation(
 
 def seeds(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> UInt32[Array, "*shape 2"]:
     """Threefry keys for independent streams, from a typed or old-style JAX key."""
-    return jax.random.bits(key, (*shape, 2), jnp.uint32)
+    return jax.random.bits(jax.random.clone(key), (*shape, 2), jnp.uint32)
 
 
 def threefry(

@@ -13,9 +13,9 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import _checks
+from .._kernel.xla import tuned_jit
 from .._progress import track
 from .._warnings import CalibrationWarning
-from .._xla import tuned_jit
 from .constraints import unconstrain
 
 M = TypeVar("M")

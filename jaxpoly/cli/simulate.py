@@ -108,11 +108,11 @@ def _run(
     parts = math.ceil(paths / min(max(_WORK // steps, 1024), 2**20))
     size = math.ceil(paths / parts)
     batch = Batch(model, y0, t1, paths=size, steps=steps, **settings)
-    ys, began = np.empty((paths, batch.saves)), 0.0
+    ys, began = np.empty((paths, len(batch.times.saved))), 0.0
     # The first part runs twice, so that the time leaves out compiling.
     for i, first in enumerate(track([0, *range(0, paths, size)], "Simulating")):
         began = time.perf_counter() if i == 1 else began
-        part = paths_from(batch, np.array(first, np.uint32)).ys
+        part, _ = paths_from(batch, np.array(first, np.uint32))
         ys[first : first + size] = np.asarray(part)[: paths - first]
     seconds = time.perf_counter() - began
     if failed := np.count_nonzero(~np.isfinite(ys[:, -1])):

@@ -1,41 +1,129 @@
-"""What the simulator asks of a model, and the steps that any model gets."""
+"""What the simulator asks of a model."""
 
-import abc
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .. import solvers
+from .. import _checks, _trees
+from .._printing import Printed
+from ..brownian.areas import Areas
+from ..solvers.diffusion import as_fields
 from ..solvers.fields import Fields, State
 
-METHODS = ("log_ode", "parabola_ode", "linear", "milstein", "euler")
+Rule = Callable[[Array, Array, State, Areas], State]
+
+# What a class knows of its own equation, and must not hand down to a different one.
+_OF_THE_EQUATION = (
+    *("default_method", "closed_form", "longest_step"),
+    *("cautions", "bond_cautions", "mean", "variance", "stationary"),
+)
 
 
-class AbstractModel(eqx.Module):
-    """An SDE. A subclass gives its fields, and may override steps by closed forms."""
+class AbstractModel(Printed):
+    """An SDE. A subclass defines `drift(t, y, args)` and `diffusion(t, y, args)`.
 
-    noise_shape: eqx.AbstractVar[tuple[int, ...]]
-    noise: eqx.AbstractVar[str]
+    They are as in diffrax, and the subclass's attributes are its parameters. All else
+    is optional. A subclass that redefines either function loses its parent's closed
+    forms.
 
-    @abc.abstractmethod
-    def _fields(self, calculus: str) -> Fields:
-        """The drift and diffusion, in "ito" or "stratonovich" form."""
+    Attributes:
+        calculus: "ito", the default, or "stratonovich".
+        noise_shape: The shape of W; () by default.
+        noise: "commutative", the default, or "general".
+        args: What the two functions get as `args`; None by default.
+        jump_ts: Times at which the fields jump, which the steps then land on.
+        default_method: The method to use if none is named; "log_ode" by default.
+        bounds: Each scalar parameter's lowest and highest value, by name. They are
+            checked, and `calibrate` stays within them.
+        constants: The names of attributes that `calibrate` must leave alone.
+    """
 
-    @abc.abstractmethod
-    def _checked_start(self, y0: State, t0: Array, t1: Array, method: str) -> State:
-        """`y0`, after raising on whatever keeps the model from being solved."""
+    drift: eqx.AbstractVar[Callable[[Any, Any, Any], Any]]
+    diffusion: eqx.AbstractVar[Callable[[Any, Any, Any], Any]]
 
-    def _step(
-        self, method: str, t: Array, h: Array, y: State, W: Array, H: Array
-    ) -> State:
-        """One path's state at t + h."""
-        if method == "euler":
-            return solvers.classical.euler(self._fields("ito"), t, h, y, W)
-        fields = self._fields("stratonovich")
-        if method in ("milstein", "linear"):
-            return getattr(solvers.classical, method)(fields, t, h, y, W)
-        solver = {
-            "log_ode": solvers.log_ode.LogODE,
-            "parabola_ode": solvers.parabola_ode.ParabolaODE,
-        }[method]
-        return solver(noise=self.noise).advance(fields, t, h, y, (W, H, None))[0]
+    if TYPE_CHECKING:  # unannotated at run time, so a subclass may make them fields
+        calculus: str
+        noise_shape: tuple[int, ...]
+        noise: str
+        args: Any
+        jump_ts: Any
+        default_method: str
+        bounds: Mapping[str, tuple[float, float]]
+        constants: tuple[str, ...]
+    else:
+        calculus, noise_shape, noise = "ito", (), "commutative"
+        args, jump_ts, default_method = None, None, "log_ode"
+        bounds, constants = {}, ("jump_ts",)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+
+        def depth(name: str) -> float:
+            owners = (i for i, base in enumerate(cls.__mro__) if name in vars(base))
+            return next(owners, float("inf"))
+
+        equation = min(map(depth, ("drift", "diffusion", "calculus")))
+        for name in _OF_THE_EQUATION:
+            if equation < depth(name) < cls.__mro__.index(AbstractModel):
+                setattr(cls, name, vars(AbstractModel).get(name) or _refusal(name))
+
+    def __check_init__(self) -> None:
+        for name, (low, high) in self.bounds.items():
+            _checks.between(name, getattr(self, name), low, high)
+
+    def check(self, y0: State) -> None:
+        """Raise if the model cannot start from `y0`. Either may be traced."""
+        for name in self.bounds:
+            _checks.scalar(name, getattr(self, name))
+        AbstractModel.__check_init__(self)  # an optimiser's updates skip it
+
+    def fields(self, calculus: str) -> Fields:
+        """The `.drift(t, y)` and `.noise(t, y, w)` of "ito" or "stratonovich" form."""
+        like = jax.ShapeDtypeStruct(tuple(self.noise_shape), jnp.float32)
+        written = as_fields(self.drift, self.diffusion, self.args, like, self.calculus)
+        return written.to(calculus)
+
+    def closed_form(self, method: str) -> Rule | None:
+        """The model's own step for a method's name, or None for the general one.
+
+        It is a function of (t, h, y, areas) that gives one path's state at t + h.
+        """
+        return None
+
+    def cautions(self, y0: State, method: Any) -> Iterable[str]:
+        """Sentences to warn of, if `method` is unsound here. Values are concrete."""
+        return ()
+
+    def bond_cautions(self, y0: State) -> Iterable[str]:
+        """The same for bond prices, with the model as the short rate."""
+        return ()
+
+    def longest_step(self) -> float:
+        """The step beyond which accuracy fades. `bond_prices` warns at twice this."""
+        return float("inf")
+
+    def test_payoff(self, y: State) -> Array:
+        """The function of the final state whose weak error `convergence` measures."""
+        return ravel_pytree(y)[0].sum()
+
+
+def parameters(**values: Any) -> list[Array]:
+    """Numbers as a built-in model holds them: arrays, so that gradients reach them."""
+    for name, value in values.items():
+        _checks.require(name, value, lambda x: x == x, "finite")
+    return [_trees.as_float(value) for value in values.values()]
+
+
+def _refusal(name: str) -> Callable[..., NoReturn]:
+    def refuse(self: AbstractModel, *args: Any, **options: Any) -> NoReturn:
+        raise NotImplementedError(
+            f"{type(self).__name__} redefines its parent's equation, so the parent's "
+            f"{name} does not hold: define {name} too"
+        )
+
+    return refuse

@@ -1,6 +1,8 @@
 """Inhomogeneous geometric Brownian motion, with the paper's closed-form steps."""
 
-from typing import Any, ClassVar
+import math
+from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks
-from ..brownian.areas import space_space_time_mean
-from ..solvers.fields import Fields
-from .base import AbstractModel
-from .exponential import exp_and_ratio
+from .._kernel.exponential import exp_and_ratio
+from ..brownian.areas import Areas, space_space_time_mean
+from ..solvers.fields import State
+from .base import AbstractModel, Rule, parameters
 from .inverse_gamma import InverseGamma
 from .sde import SDE
+from .stratonovich import Stratonovich
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _GAUSS_LEGENDRE = np.stack([(_NODES + 1) / 2, _WEIGHTS / 2], axis=1).tolist()
@@ -36,12 +39,10 @@ class IGBM(AbstractModel):
     a: Float[Array, ""]
     b: Float[Array, ""]
     sigma: Float[Array, ""]
-    noise_shape: ClassVar[tuple[int, ...]] = ()
-    noise: ClassVar[str] = "commutative"
+    bounds = {"a": (0, math.inf), "b": (-math.inf, math.inf), "sigma": (0, math.inf)}
 
     def __init__(self, a: ArrayLike, b: ArrayLike, sigma: ArrayLike) -> None:
-        _check_parameters(a, b, sigma)
-        self.a, self.b, self.sigma = (_as_float(x) for x in (a, b, sigma))
+        self.a, self.b, self.sigma = parameters(a=a, b=b, sigma=sigma)
 
     def drift(self, t: Any, y: Any, args: Any = None) -> Array:
         """The Itô drift, in the form that `diffrax.ODETerm` takes."""
@@ -51,19 +52,12 @@ class IGBM(AbstractModel):
         """The diffusion, in the form that `diffrax.ControlTerm` takes."""
         return self.sigma * y
 
-    @property
-    def _a_tilde(self) -> Array:
-        return self.a + self.sigma**2 / 2
-
-    def _stratonovich_drift(self, t: Any, y: Any, args: Any = None) -> Array:
-        return self.a * self.b - self._a_tilde * y
-
     def stratonovich(self) -> SDE:
         """The same equation as dy = ã (b̃ − y) dt + σ y ∘ dW.
 
         Here ã = a + σ²/2 and ã b̃ = a b.
         """
-        return SDE(self._stratonovich_drift, self.diffusion, calculus="stratonovich")
+        return Stratonovich(self)
 
     def _broadcast(self, y0: ArrayLike, t: ArrayLike) -> list[Array]:
         _checks.finite("y0", y0)
@@ -91,39 +85,70 @@ class IGBM(AbstractModel):
         pull = 2 * self.a / self.sigma**2
         return InverseGamma(1 + pull, pull * self.b)
 
-    def _fields(self, calculus: str) -> Fields:
-        drift = self.drift if calculus == "ito" else self._stratonovich_drift
-        return Fields(drift, lambda t, y, w: self.diffusion(t, y) * w)
-
-    def _checked_start(self, y0: Array, t0: Array, t1: Array, method: str) -> Array:
+    def check(self, y0: State) -> None:
         if not eqx.is_array(y0):
             raise TypeError(f"y0 of an IGBM must be a number, got {y0!r}")
-        for name, value in (*vars(self).items(), ("y0", y0)):
-            _checks.scalar(name, value)
-        _check_parameters(self.a, self.b, self.sigma)  # an optimiser skips __init__
-        return y0
+        _checks.scalar("y0", y0)
+        super().check(y0)
 
-    def _step(
-        self, method: str, t: Array, h: Array, y: Array, W: Array, H: Array
-    ) -> Array:
+    def closed_form(self, method: str) -> Rule | None:
         """The five schemes of the paper's section 4."""
-        ab, sigma = self.a * self.b, self.sigma
-        if method in ("euler", "milstein"):
-            y1 = super()._step(method, t, h, y, W, H)
-            # The paper's floor, applied only where the true path cannot go below zero.
-            return jnp.where((y1 < 0) & (y >= 0) & (ab >= 0), 0, y1)
+        return {
+            "log_ode": self._log_ode,
+            "parabola_ode": self._parabola_ode,
+            "linear": self._linear,
+            "milstein": self._milstein,
+            "euler": self._euler,
+        }.get(method)
 
-        x = sigma * W - self._a_tilde * h
-        growth, ratio = exp_and_ratio(x)
-        if method == "log_ode":  # the brackets are the constants −abσ and abσ²
-            L = space_space_time_mean(h, W, H)
-            return y * growth + ab * (h - sigma * h * H + sigma**2 * L) * ratio
-        if method == "parabola_ode":
-            ratio = sum(
-                weight * exp_and_ratio((1 - u) * (x - 6 * u * sigma * H))[0]
-                for u, weight in _GAUSS_LEGENDRE
+    def bond_cautions(self, y0: State) -> Iterator[str]:
+        if min(float(self.a) * float(self.b), float(y0)) < 0 < float(self.sigma):
+            yield (
+                "With a negative b or y0, IGBM has a lognormal tail of negative rates, "
+                "so the true bond price is infinite. Use shift for negative rates."
             )
-        return y * growth + ab * h * ratio
+
+    def longest_step(self) -> float:
+        rate = float(self.a) + float(self.sigma) ** 2
+        return 1 / rate if rate else math.inf
+
+    def test_payoff(self, y: Array) -> Array:
+        """The paper's (y − b)⁺."""
+        return jnp.maximum(y - self.b, 0)
+
+    def _exponent(self, h: Array, W: Array) -> Array:
+        return self.sigma * W - (self.a + self.sigma**2 / 2) * h
+
+    def _log_ode(self, t: Array, h: Array, y: Array, areas: Areas) -> Array:
+        """The brackets are the constants −abσ and abσ²."""
+        growth, ratio = exp_and_ratio(self._exponent(h, areas.W))
+        L = space_space_time_mean(h, areas.W, areas.H)
+        time = h - self.sigma * h * areas.H + self.sigma**2 * L
+        return y * growth + self.a * self.b * time * ratio
+
+    def _parabola_ode(self, t: Array, h: Array, y: Array, areas: Areas) -> Array:
+        x = self._exponent(h, areas.W)
+        ratio = sum(
+            weight * exp_and_ratio((1 - u) * (x - 6 * u * self.sigma * areas.H))[0]
+            for u, weight in _GAUSS_LEGENDRE
+        )
+        return y * exp_and_ratio(x)[0] + self.a * self.b * h * ratio
+
+    def _linear(self, t: Array, h: Array, y: Array, areas: Areas) -> Array:
+        growth, ratio = exp_and_ratio(self._exponent(h, areas.W))
+        return y * growth + self.a * self.b * h * ratio
+
+    def _milstein(self, t: Array, h: Array, y: Array, areas: Areas) -> Array:
+        growth = self._exponent(h, areas.W) + (self.sigma * areas.W) ** 2 / 2
+        return self._floored(y, y + (y * growth + self.a * self.b * h))
+
+    def _euler(self, t: Array, h: Array, y: Array, areas: Areas) -> Array:
+        change = self.drift(t, y) * h + self.diffusion(t, y) * areas.W
+        return self._floored(y, y + change)
+
+    def _floored(self, y0: Array, y1: Array) -> Array:
+        """The paper's floor, applied only where the true path cannot go below zero."""
+        return jnp.where((y1 < 0) & (y0 >= 0) & (self.a * self.b >= 0), 0, y1)
 
 
 @jax.jit
@@ -137,15 +162,3 @@ def _variance(a: Array, b: Array, sigma: Array, y0: Array, t: Array) -> Array:
     generator += jnp.diag(jnp.array([a * b, 2 * a * b, sigma**2]), -1)
     row = jax.scipy.linalg.expm(t * generator, max_squarings=40)[3]
     return row[0] + y0 * (row[1] + y0 * row[2])
-
-
-def _check_parameters(a: ArrayLike, b: ArrayLike, sigma: ArrayLike) -> None:
-    _checks.non_negative("a", a)
-    _checks.finite("b", b)
-    _checks.non_negative("sigma", sigma)
-
-
-def _as_float(value: ArrayLike) -> Array:
-    """An array in which a Python number stays weakly typed, so float32 can win."""
-    array = jnp.asarray(float(value) if isinstance(value, int) else value)
-    return array if array.dtype.kind == "f" else array.astype(float)

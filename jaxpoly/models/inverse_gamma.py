@@ -1,13 +1,14 @@
 """The inverse gamma law, in which IGBM settles."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._printing import Printed
 
-class InverseGamma(eqx.Module):
+
+class InverseGamma(Printed):
     """The law of `scale` / G, where G is a gamma variable of the given `shape`."""
 
     shape: Float[Array, ""]

@@ -1,40 +1,39 @@
 """An SDE given by its drift and diffusion."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PyTree
 
-from .. import _checks, _trees, solvers
-from ..solvers.fields import (
-    NOISE_KINDS,
-    NOT_COMMUTATIVE,
-    Fields,
-    State,
-    commutes,
-    convert,
-)
+from .. import _checks, _trees
+from ..solvers.commuting import NOISE_KINDS
+from ..solvers.fields import CALCULI, Fields
 from .base import AbstractModel
+from .correlation import checked_correlation, correlated, mixing_matrix
 
 
 class SDE(AbstractModel):
     """The equation dy = drift(t, y, args) dt + diffusion(t, y, args) dW.
 
     The fields are as in diffrax, and the state may be any pytree of real arrays.
-    Gradients reach `args` and fields that are Equinox modules.
+    They are traced at every call, so a change to anything that they read counts, and
+    gradients reach `args`, closures and Equinox modules.
 
     Args:
         drift: Returns the shape of the state.
         diffusion: Returns the shape (*state, *noise_shape), or a lineax operator.
-        args: Any pytree, passed to both. Its floats can change with no recompiling.
+        args: Any pytree, passed to both. A pandas Series becomes an array, or a dict
+            if its labels are strings.
         calculus: "ito" or "stratonovich".
-        noise_shape: The shape of W.
+        noise_shape: The shape of W. By default (), or that of `correlation`.
         noise: "commutative", which is checked near the start value, or "general",
             which takes any noise at strong order 0.5.
+        correlation: The correlation matrix of a vector of noises, or one number for
+            every pair of them.
+        jump_ts: Times at which the fields jump. The steps land on each.
 
     >>> sde = jp.SDE(lambda t, y, r: r * y, lambda t, y, r: y / 5, 0.05, calculus="ito")
     >>> jp.simulate(sde, 100, 1, key=jax.random.key(0), paths=8, steps=4).ys.shape
@@ -47,6 +46,10 @@ class SDE(AbstractModel):
     calculus: str = eqx.field(static=True)
     noise_shape: tuple[int, ...] = eqx.field(static=True)
     noise: str = eqx.field(static=True)
+    correlation: Float[Array, "..."] | None
+    jump_ts: Float[Array, " jumps"] | None
+
+    constants = ("correlation", "jump_ts")
 
     def __init__(
         self,
@@ -57,50 +60,38 @@ class SDE(AbstractModel):
         calculus: str,
         noise_shape: tuple[int, ...] = (),
         noise: str = "commutative",
+        correlation: Any = None,
+        jump_ts: Any = None,
     ) -> None:
         for name, field in (("drift", drift), ("diffusion", diffusion)):
             if not callable(field):
                 raise TypeError(
                     f"{name} must be a function f(t, y, args), got {field!r}"
                 )
-        _checks.choice("calculus", calculus, ("ito", "stratonovich"))
+        _checks.choice("calculus", calculus, CALCULI)
         _checks.choice("noise", noise, NOISE_KINDS)
         if not isinstance(noise_shape, tuple | list):
             raise TypeError(
                 f"noise_shape must be a tuple like (2,), got {noise_shape!r}"
             )
-        self.drift, self.diffusion = (
-            _trees.as_pytree(drift),
-            _trees.as_pytree(diffusion),
-        )
-        self.args = jax.tree.map(
-            lambda x: jnp.asarray(x) if isinstance(x, float) else x, args
-        )
+        self.drift, self.diffusion = map(_trees.as_pytree, (drift, diffusion))
+        self.args = jax.tree.map(_as_argument, args)
         self.calculus, self.noise = calculus, noise
-        self.noise_shape = tuple(_checks.count("noise_shape", n) for n in noise_shape)
+        shape = tuple(_checks.count("noise_shape", n) for n in noise_shape)
+        self.correlation, self.noise_shape = checked_correlation(correlation, shape)
+        self.jump_ts = None if jump_ts is None else _trees.as_times(jump_ts)
 
-    def _fields(self, calculus: str) -> Fields:
-        fields = solvers.terms.real_fields(self.drift, self.diffusion, self.args)
-        if calculus == self.calculus:
-            return fields
-        return convert(fields, jnp.zeros(self.noise_shape), calculus)
-
-    def _checked_start(self, y0: State, t0: Array, t1: Array, method: str) -> State:
-        if (
-            self.noise == "general"
-            or method == "euler"
-            or math.prod(self.noise_shape) == 1
-        ):
-            return y0
-        with jax.ensure_compile_time_eval():  # so that it can raise inside a `jit` too
-            fine = _commutes(self, y0, t0, t1)
-        known = _checks.concrete(fine)
-        if known is not None and not known:
-            raise ValueError(NOT_COMMUTATIVE)
-        return jax.tree.map(lambda y: jnp.where(fine, y, jnp.nan), y0)
+    def fields(self, calculus: str) -> Fields:
+        fields = super().fields(self.calculus)
+        if self.correlation is not None:
+            mix = mixing_matrix(self.correlation, self.noise_shape[0])
+            noise = Partial(correlated, fields.noise, mix)
+            fields = Fields(fields.drift, noise, fields.like, fields.calculus)
+        return fields.to(calculus)
 
 
-@eqx.filter_jit
-def _commutes(sde: SDE, y0: State, t0: Array, t1: Array) -> Array:
-    like = jnp.zeros(sde.noise_shape, t0.dtype)
-    return commutes(sde._fields(sde.calculus), like, t0, t1, y0)
+def _as_argument(leaf: Any) -> Any:
+    labels = getattr(leaf, "index", None) if getattr(leaf, "ndim", 0) == 1 else None
+    if labels is not None and all(isinstance(label, str) for label in labels):
+        return {label: _as_argument(value) for label, value in leaf.items()}
+    return _trees.as_float(leaf) if isinstance(leaf, float) else _trees.plain(leaf)

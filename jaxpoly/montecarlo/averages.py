@@ -1,20 +1,24 @@
 """Means and standard errors over paths, gathered block by block."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .. import _checks
+from .._kernel.blocks import Block
+from .._printing import Printed
+from .._trees import nan_unless
 from .batch import Batch
 from .samplers import BATCHES
 
 
-class Estimate(eqx.Module):
-    """A Monte Carlo estimate.
+class Estimate(Printed):
+    """A Monte Carlo estimate. Each attribute is a pytree if the payoff is.
 
     Attributes:
         value: The estimate, which can be differentiated.
@@ -24,9 +28,9 @@ class Estimate(eqx.Module):
             `value`, and to its derivatives.
     """
 
-    value: Float[Array, "*shape"]
-    stderr: Float[Array, "*shape"]
-    batches: Float[Array, "batches *shape"]
+    value: PyTree[Float[Array, "*shape"]]
+    stderr: PyTree[Float[Array, "*shape"]]
+    batches: PyTree[Float[Array, "batches *shape"]] = eqx.field(repr=False)
 
 
 def batch_stderr(batches: Float[Array, "batches *shape"]) -> Float[Array, "*shape"]:
@@ -40,7 +44,10 @@ def derived(function: Callable[[Array], Array], estimate: Estimate) -> Estimate:
     return Estimate(function(estimate.value), batch_stderr(batches), batches)
 
 
-Moments = tuple[Array, Array, Array]  # count, mean, and sum of squared deviations
+class Moments(NamedTuple):
+    size: Array
+    mean: Array
+    squares: Array  # the sum of squared deviations
 
 
 def _pool(counts: Array, means: Array, squares: Array | float) -> Moments:
@@ -50,49 +57,49 @@ def _pool(counts: Array, means: Array, squares: Array | float) -> Moments:
     rough = lax.stop_gradient((weights * means).sum(axis=0, keepdims=True))
     mean = rough + (weights * (means - rough)).sum(axis=0, keepdims=True)
     spread = squares + counts * lax.stop_gradient(means - mean) ** 2
-    return count[0], mean[0], spread.sum(axis=0)
+    return Moments(count[0], mean[0], spread.sum(axis=0))
 
 
 def average(
-    batch: Batch,
-    sample: Callable[
-        [UInt32[Array, " n"]], tuple[Float[Array, "n *shape"], Bool[Array, " n"]]
-    ],
+    batch: Batch, sample: Callable[[Block], tuple[PyTree, Bool[Array, " block"]]]
 ) -> tuple[Estimate, Int[Array, ""]]:
     """The mean of `sample` over the batch's paths, and how many of them failed.
 
-    `sample` maps path indices to their values and to whether each path failed.
+    `sample` maps a block to its paths' values and to whether each path failed.
     """
-    paths = batch.blocks.paths
-    together = 2 if batch.sampler == "antithetic" else 1
+    paths, together = batch.blocks.paths, batch.sampler.together
     if paths % together:
         raise ValueError(f"paths must be even for the antithetic sampler, got {paths}")
     _checks.count("paths", paths, minimum=2 * together)
 
-    def block(index: Array) -> tuple[Moments, Array]:
-        values, failed = sample(index)
-        wanted = index < paths
-        failed |= ~jnp.isfinite(values).reshape(len(index), -1).all(axis=1)
-        shape = values.shape[1:]
-        counts = wanted[::together].reshape(-1, BATCHES, *(1 for _ in shape))
-        values = values.reshape(-1, BATCHES, together, *shape).mean(axis=2)
-        moments = _pool(counts.astype(values.dtype), jnp.where(counts, values, 0), 0.0)
-        return moments, jnp.sum(failed & wanted)
+    def one(block: Block) -> tuple[PyTree, Array]:
+        tree, failed = sample(block)
+        for values in jax.tree.leaves(tree):
+            failed |= ~jnp.isfinite(values).reshape(len(failed), -1).all(axis=1)
 
-    def gather(blocks: tuple[Moments, Array]) -> tuple[Estimate, Array]:
-        counts, means, squares = (x[: paths // together] for x in _pool(*blocks[0]))
+        def moments(values: Array) -> Moments:
+            shape = values.shape[1:]
+            counts = block.real[::together].reshape(-1, BATCHES, *(1 for _ in shape))
+            values = values.reshape(-1, BATCHES, together, *shape).mean(axis=2)
+            return _pool(counts.astype(values.dtype), jnp.where(counts, values, 0), 0.0)
+
+        return jax.tree.map(moments, tree), jnp.sum(failed & block.real)
+
+    def estimate(blocks: Moments) -> Estimate:
+        counts, means, squares = (x[: paths // together] for x in _pool(*blocks))
         count, value, squares = _pool(counts, means, squares)
-        if batch.sampler == "sobol":  # its points are dependent within a scrambling
-            stderr = batch_stderr(means)
-        else:
-            stderr = jnp.sqrt(lax.stop_gradient(squares) / (count - 1) / count)
-        failed = blocks[1].sum()
-        poison = jnp.where(failed > 0, jnp.nan, 1).astype(value.dtype)
-        return Estimate(
-            *jax.tree.map(lambda x: x * poison, (value, stderr, means))
-        ), failed
+        if not batch.sampler.independent:
+            return Estimate(value, batch_stderr(means), means)
+        stderr = jnp.sqrt(lax.stop_gradient(squares) / (count - 1) / count)
+        return Estimate(value, stderr, means)
 
-    return batch.blocks.map(block, gather)
+    def gather(blocks: tuple[PyTree, Array]) -> tuple[Estimate, Array]:
+        leaves, structure = jax.tree.flatten(blocks[0], lambda x: type(x) is Moments)
+        parts = [jax.tree.leaves(estimate(leaf)) for leaf in leaves]
+        whole = Estimate(*map(structure.unflatten, zip(*parts, strict=True)))
+        return nan_unless(blocks[1].sum() == 0, whole), blocks[1].sum()
+
+    return batch.blocks.map(one, gather)
 
 
 def unless_failed(result: tuple[Estimate, Array], batch: Batch) -> Estimate:

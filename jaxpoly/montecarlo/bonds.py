@@ -1,10 +1,8 @@
 """Zero-coupon bonds and yields, with the model as the short rate."""
 
 import math
-import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,31 +10,35 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .. import _checks
+from .. import _checks, _trees
+from .._kernel.blocks import Block
+from .._kernel.compiled import compiled
+from .._printing import Printed
 from ..models.base import AbstractModel
-from ..models.igbm import IGBM
-from ..solvers.fields import Fields, derivative_along, sum_over_noises
-from ..solvers.log_ode import mean_L_row
+from ..solvers.methods import Method
 from .averages import Estimate, average, derived, unless_failed
 from .batch import Batch
-from .compiled import compiled
+from .integral import Integral
+from .solve import solve
+from .start import PerPath, first_start, warn_of, working_dtype
 
 
 def bond_prices(
     model: AbstractModel,
-    y0: ArrayLike,
+    y0: ArrayLike | PerPath,
     maturities: Any,
     *,
     key: PRNGKeyArray,
     paths: int,
     steps: int,
+    method: "Method | None" = None,
     sampler: str = "sobol",
     shift: ArrayLike = 0.0,
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
     block_size: int | None = None,
 ) -> Estimate:
-    """E exp(−∫_0^T y dt) for every maturity T, from one set of log-ODE paths.
+    """E exp(−∫_0^T y dt) for every maturity T, from one set of paths.
 
     The rate is the scalar state less `shift`, in decimals. `maturities` may have any
     shape and order; `steps` covers the longest, and each is stepped to exactly. The
@@ -47,11 +49,11 @@ def bond_prices(
     >>> print(bonds.value.round(3))
     [0.943 0.773]
     """
-    _checks.non_negative("maturities", maturities)
-    _checks.scalar("y0", y0)
+    _checks.non_negative("maturities", maturities := _trees.plain(maturities))
+    _checks.scalar("y0", first_start(y0))
     _checks.scalar("shift", shift)
     _checks.finite("shift", shift)
-    dtype = _checks.float_dtype(dtype, model, y0)
+    dtype = working_dtype(dtype, model, y0)
     maturities = jnp.asarray(maturities, dtype)
     if maturities.size == 0:
         raise ValueError("maturities must hold at least one time")
@@ -63,88 +65,50 @@ def bond_prices(
         key=key,
         paths=paths,
         steps=steps,
+        method=method,
         sampler=sampler,
         save_at=times,
+        track=Integral(),
         dtype=dtype,
         mesh=mesh,
         block_size=block_size,
     )
-    warn_if_unreliable(model, y0, times[-1], steps)
+    warn_if_unreliable(model, first_start(y0), times[-1], steps)
     estimate = unless_failed(_discount_factors(batch, jnp.asarray(shift, dtype)), batch)
     place = jnp.argsort(jnp.argsort(maturities.ravel())).reshape(maturities.shape)
     return jax.tree.map(lambda x: x[..., place], estimate)
 
 
-def steps_needed(model: IGBM, horizon: float) -> int:
-    """Enough steps to keep (a + σ²) h at or below 1."""
-    return math.ceil((float(model.a) + float(model.sigma) ** 2) * horizon)
+def steps_needed(model: AbstractModel, horizon: float) -> int:
+    """Enough steps to keep them within the model's longest."""
+    return math.ceil(round(horizon / model.longest_step(), 9))
 
 
 def warn_if_unreliable(
-    model: AbstractModel, y0: ArrayLike, horizon: ArrayLike, steps: int
+    model: AbstractModel, y0: Any, horizon: ArrayLike, steps: int
 ) -> None:
-    """Warn of the errors in an IGBM's price that its error bar does not show."""
-    if not isinstance(model, IGBM) or _checks.is_traced((model, y0, horizon)):
+    """Warn of the errors in a price that its error bar does not show."""
+    if _checks.is_traced((model, y0, horizon)):
         return
-    if (
-        min(float(model.a) * float(model.b), float(np.asarray(y0)))
-        < 0
-        < float(model.sigma)
-    ):
-        warnings.warn(
-            "With a negative b or y0, IGBM has a lognormal tail of negative rates, "
-            "so the true bond price is infinite. Use shift for negative rates.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    warn_of(model.bond_cautions(y0))
     if 2 * steps < (needed := steps_needed(model, float(np.asarray(horizon)))):
-        warnings.warn(
-            f"With {steps} steps, a step is long for this a and sigma, and prices may "
-            f"be off by far more than their error bars: use steps={needed} or more.",
-            RuntimeWarning,
-            stacklevel=3,
+        too_long = (
+            f"With {steps} steps, a step is long for these parameters, and prices may "
+            f"be off by far more than their error bars: use steps={needed} or more."
         )
-
-
-def _step_integral(
-    fields: Fields, t: Array, h: Array, y0: Array, y1: Array, W: Array, H: Array
-) -> Array:
-    """∫ y dt over one step, to strong order 1.5 and weak order 2 like y itself.
-
-    It is the integral of the cubic that has the parabola-driven ODE's slopes at both
-    ends, plus the term Σ E[L_ij] f_j′f_i that the cubic misses.
-    """
-
-    def from_end(t: Array, y: Array, side: int) -> Array:
-        slope = fields.increment(h, W + side * 6 * H)(t, y)
-        missed = sum_over_noises(
-            lambda e: derivative_along(
-                fields.along(e), fields.along(mean_L_row(h, (W, H, None), e)), t, y
-            ),
-            W,
-        )
-        return y + side * slope / 6 + missed
-
-    return h / 2 * (from_end(t, y0, 1) + from_end(t + h, y1, -1))
+        warn_of([too_long])
 
 
 @compiled
 def _discount_factors(batch: Batch, shift: Array) -> tuple[Estimate, Array]:
-    fields = batch.model._fields("stratonovich")
-
-    def step(t: Array, h: Array, state: tuple, W: Array, H: Array) -> tuple:
-        y0, integral = state
-        y1 = batch.model._step(batch.method, t, h, y0, W, H)
-        return y1, integral + _step_integral(fields, t, h, y0, y1, W, H) - shift * h
-
-    def sample(index: Array) -> tuple[Array, Array]:
-        ys, integrals = batch.solve(index, step, (batch.y0, jnp.zeros_like(batch.y0)))
-        return jnp.exp(-integrals), batch.failed(ys)
+    def sample(block: Block) -> tuple[Array, Array]:
+        _, integrals, failed = solve(batch, block)
+        return jnp.exp(shift * batch.times.saved[None] - integrals), failed
 
     return average(batch, sample)
 
 
-class YieldCurve(eqx.Module):
+class YieldCurve(Printed):
     """The result of `yield_curve`: three estimates, each with one entry a maturity.
 
     Attributes:

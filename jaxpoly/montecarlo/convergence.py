@@ -2,28 +2,37 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .. import _checks, _trees
-from .._xla import keep_threads, stored
+from .. import _checks
+from .._kernel.blocks import Block
+from .._kernel.compiled import compiled
+from .._kernel.lanes import Lanes
+from .._kernel.loop import counted_loop
+from .._kernel.staging import stage
+from .._kernel.xla import stored
 from ..brownian.areas import Areas
 from ..brownian.halving import scaled
-from ..models.base import METHODS, AbstractModel
-from ..models.igbm import IGBM
+from ..models.base import AbstractModel
 from ..solvers.fields import State
+from ..solvers.methods import Method
 from .averages import Estimate, average, unless_failed
 from .batch import Batch
-from .compiled import compiled
+from .march import starts
 from .samplers import Random
+from .scheme import Scheme
+from .start import checked_start, first_start
+from .times import Times
+
+_PAPER = ("log_ode", "parabola_ode", "linear", "milstein", "euler")
 
 ByMethod = dict[str, Float[np.ndarray, " counts"]]
 
@@ -84,23 +93,25 @@ def convergence(
     key: PRNGKeyArray,
     paths: int,
     steps: Sequence[int],
-    methods: Sequence[str] = METHODS,
+    methods: "Sequence[Method] | Mapping[str, Method] | None" = None,
     payoff: Callable[[Any], ArrayLike] | None = None,
     fine_steps: int = 1000,
     dtype: DTypeLike | None = None,
 ) -> Convergence:
     """Measure each method's strong and weak error at each number of steps.
 
-    The reference is the log-ODE on the same Brownian path, with at least
-    `fine_steps` steps and at least ten to each coarse one. Use float64: in float32,
-    rounding hides errors below about 1e-6 of the state.
+    The reference is the model's default method on the same Brownian path, with at
+    least `fine_steps` steps and at least ten to each coarse one. Use float64: in
+    float32, rounding hides errors below about 1e-6 of the state.
 
     Args:
-        steps: A sequence of step counts.
-        methods: Any of `simulate`'s methods; by default all five.
+        steps: A sequence of step counts. Their grids must land on any `jump_ts`.
+        methods: Names or solvers as in `simulate`, or a dict of them by label. A
+            solver's label is otherwise its class's name. By default, the model's
+            own and the paper's five.
         payoff: The scalar function of the final state whose mean the weak error
-            concerns. By default the paper's (y − b)⁺ for an `IGBM`, and the sum of
-            the state's components for an `SDE`.
+            concerns. By default the paper's (y − b)⁺ for an `IGBM`, and else the
+            sum of the state's components.
 
     The other arguments are those of `simulate`.
     """
@@ -108,15 +119,23 @@ def convergence(
         raise TypeError(f"steps must be a sequence of counts, got {steps!r}")
     counts = tuple(_checks.count("steps", n) for n in steps)
     fine_steps = _checks.count("fine_steps", fine_steps)
-    methods = (methods,) if isinstance(methods, str) else tuple(methods)
-    for method in methods or [None]:
-        _checks.choice("methods", method, METHODS)
     batch = Batch(model, y0, t1, key=key, paths=paths, steps=1, dtype=dtype)
-    payoff = None if payoff is None else _trees.as_pytree(payoff)
+    labelled = _labelled(methods, model.default_method)
+    _check_jumps(batch.times, counts)
+    t0, one = batch.times.t0, first_start(batch.y0)
+    model, _ = checked_start(model, y0, t0.dtype)
+    schemes = [Scheme(model, method, t0, one) for method in labelled.values()]
+
+    def scalar_payoff(y: State) -> Array:
+        value = jnp.asarray((payoff or model.test_payoff)(y), t0.dtype)
+        _checks.scalar("The payoff", value)
+        return value
+
+    staged = stage(scalar_payoff, one)
 
     def measure(count: int) -> np.ndarray:
         sizes = jnp.int32(count), jnp.int32(max(10, math.ceil(fine_steps / count)))
-        estimate = unless_failed(_differences(batch, methods, payoff, *sizes), batch)
+        estimate = unless_failed(_differences(batch, schemes, staged, *sizes), batch)
         (square, bias), (square_stderr, bias_stderr) = map(
             np.asarray, (estimate.value, estimate.stderr)
         )
@@ -125,60 +144,86 @@ def convergence(
         return np.array([strong, strong_stderr, abs(bias), bias_stderr])
 
     tables = np.stack([measure(count) for count in counts], axis=-1)
-    return Convergence(counts, *(dict(zip(methods, t, strict=True)) for t in tables))
+    return Convergence(counts, *(dict(zip(labelled, t, strict=True)) for t in tables))
+
+
+def _labelled(methods: Any, default: str) -> dict[str, Any]:
+    if methods is None:
+        methods = default, *_PAPER
+    if not isinstance(methods, Mapping):
+        several = isinstance(methods, Iterable) and not isinstance(methods, str)
+        listed, methods = list(methods) if several else [methods], {}
+        for method in listed:
+            label = method if isinstance(method, str) else type(method).__name__
+            if methods.setdefault(label, method) is not method and label != method:
+                raise ValueError(f"methods has two of {label}: label them in a dict")
+    if not methods:
+        raise ValueError("methods must be one or more names or solvers, got none")
+    return dict(methods)
+
+
+def _check_jumps(times: Times, counts: tuple[int, ...]) -> None:
+    if times.jumps is None:
+        return
+    jumps = np.clip(np.asarray(times.jumps / times.span), 0, 1)
+    for count in counts:
+        if not np.allclose(jumps * count, np.round(jumps * count), rtol=1e-6):
+            raise ValueError(
+                f"convergence takes equal steps, and {count} of them miss the model's "
+                "jump_ts: choose counts whose steps land on every jump"
+            )
 
 
 @compiled
 def _differences(
-    batch: Batch,
-    methods: tuple[str, ...],
-    payoff: Callable | None,
-    count: Array,
-    ratio: Array,
+    batch: Batch, schemes: list[Scheme], payoff: Callable, count: Array, ratio: Array
 ) -> tuple[Estimate, Array]:
     """Means of the squared error and of the payoff's error, of shape (2, methods)."""
-    model, dtype = batch.model, batch.t0.dtype
-    h = (batch.t1 - batch.t0) / count.astype(dtype)
+    dtype, with_K = batch.times.t0.dtype, any(scheme.uses_K for scheme in schemes)
+    h = batch.times.span / count.astype(dtype)
     fine_h = h / ratio.astype(dtype)
+    w = batch.scheme.fields.like
+    shapes = w, w, w if with_K else None
 
-    def step(method: str, k: Array, y: State, areas: Areas) -> State:
-        t = batch.t0 + k.astype(dtype) * areas.h
-        return jax.vmap(lambda *x: model._step(method, t, areas.h, *x))(y, *areas[1:3])
+    def stepper(scheme: Scheme, h: Array) -> Lanes:
+        def step(k: Array, y: State, noise: tuple) -> State:
+            areas = Areas(h, *noise[: 3 if scheme.uses_K else 2])
+            return scheme.advance(batch.times.t0 + k.astype(dtype) * h, h, y, areas)
+
+        return Lanes(step, count, first_start(batch.y0), shapes)
 
     def compare(y: State, fine: State) -> Array:
-        (x, _), (exact, _) = ravel_pytree(y), ravel_pytree(fine)
-        if payoff is not None:
-            bias = jnp.asarray(payoff(y), dtype) - jnp.asarray(payoff(fine), dtype)
-            _checks.scalar("The payoff", bias)
-        elif isinstance(model, IGBM):
-            bias = jnp.maximum(y, model.b) - jnp.maximum(fine, model.b)
-        else:
-            bias = jnp.sum(x - exact)
-        return jnp.stack([jnp.sum((x - exact) ** 2), bias])
+        gap = ravel_pytree(y)[0] - ravel_pytree(fine)[0]
+        return jnp.stack([jnp.sum(gap**2), payoff(y) - payoff(fine)])
 
-    def sample(index: Array) -> tuple[Array, Array]:
-        noise = Random(batch.key, index, model.noise_shape)
-
-        def fine_step(k: Array, carry: tuple[State, Areas]) -> tuple[State, Areas]:
-            normals, _ = noise.draw(keep_threads(k), fine_h, None, stored)
-            areas = Areas(fine_h, *scaled(normals, fine_h))
-            return step("log_ode", k, carry[0], areas), carry[1].join(areas)
-
-        def coarse_step(n: Array, carry: tuple[State, list]) -> tuple[State, list]:
-            fine, coarse = carry
-            zero = jnp.zeros((len(index), *model.noise_shape), dtype)
-            start = fine, Areas(jnp.zeros_like(h), zero, zero)
-            fine, areas = lax.fori_loop(n * ratio, (n + 1) * ratio, fine_step, start)
-            areas = areas._replace(h=h)
-            return fine, [
-                step(m, n, y, areas) for m, y in zip(methods, coarse, strict=True)
-            ]
-
-        y0 = _trees.repeat(batch.y0, len(index))
-        fine, coarse = lax.fori_loop(
-            jnp.int32(0), count, coarse_step, (y0, [y0] * len(methods))
+    def sample(block: Block) -> tuple[Array, Array]:
+        noise = Random(batch.key, block.index, w.shape)
+        finely, coarsely = (
+            stepper(batch.scheme, fine_h),
+            [stepper(s, h) for s in schemes],
         )
-        errors = jnp.stack([jax.vmap(compare)(y, fine) for y in coarse], axis=-1)
-        return errors, jnp.zeros(len(index), bool)
+
+        def coarse_step(carry: tuple[State, list], n: Array) -> tuple[State, list]:
+            def fine_step(carry: tuple[State, Areas], j: Array) -> tuple[State, Areas]:
+                k = n * ratio + j
+                pair, _ = noise.draw(k, fine_h, None, stored)
+                K = noise.draw_K(k, fine_h, stored) if with_K else None
+                areas = scaled((*pair, K), fine_h)
+                return finely(k, carry[0], areas[1:4]), carry[1].join(areas)
+
+            zero = jnp.zeros((*w.shape, len(block.index)), dtype)
+            nothing = Areas(jnp.zeros_like(h), zero, zero, zero if with_K else None)
+            fine, areas = counted_loop(fine_step, (carry[0], nothing), ratio)
+            pairs = zip(coarsely, carry[1], strict=True)
+            return fine, [step(n, y, areas[1:4]) for step, y in pairs]
+
+        y0, _ = starts(batch, block)
+        start = finely.enter(y0), [each.enter(y0) for each in coarsely]
+        fine, coarse = counted_loop(coarse_step, start, count)
+        errors = [
+            jax.vmap(compare)(each.leave(y), finely.leave(fine))
+            for each, y in zip(coarsely, coarse, strict=True)
+        ]
+        return jnp.stack(errors, axis=-1), jnp.zeros(len(block.index), bool)
 
     return average(batch, sample)

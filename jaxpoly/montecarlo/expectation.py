@@ -1,5 +1,6 @@
 """Expectations of payoffs."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -7,17 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .. import _trees
+from .._kernel.blocks import Block
+from .._kernel.compiled import compiled
+from .._kernel.staging import stage
 from ..models.base import AbstractModel
+from ..solvers.methods import Method
 from .averages import Estimate, average, unless_failed
 from .batch import Batch
-from .compiled import compiled
+from .solve import solve
+from .start import first_start
 
 
 def expectation(
-    payoff: Callable[[Any], ArrayLike],
+    payoff: Callable[[Any], PyTree],
     model: AbstractModel,
     y0: Any,
     t1: ArrayLike,
@@ -27,7 +32,7 @@ def expectation(
     steps: int,
     sampler: str = "random",
     save_at: Any = None,
-    method: str = "log_ode",
+    method: "Method | None" = None,
     t0: ArrayLike = 0.0,
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
@@ -42,9 +47,9 @@ def expectation(
     A non-finite payoff or a failed path is an error; under `jit` it gives NaN.
 
     Args:
-        payoff: Maps one path's saved states, of shape (saves, *state), to an array.
-            Each new function compiles anew; `jax.tree_util.Partial(payoff, strike)`
-            changes a strike without that.
+        payoff: Maps one path's saved states, of shape (saves, *state), to an array
+            or a pytree of them; a list or tuple of equal shapes is stacked. It is
+            traced at every call, so a new strike counts and needs no recompiling.
         sampler: "random"; "antithetic", for an even number of paths; or "sobol",
             which does best when `paths` is a power of two.
 
@@ -72,19 +77,30 @@ def expectation(
         mesh=mesh,
         block_size=block_size,
     )
-    return unless_failed(_expectation(_trees.as_pytree(payoff), batch), batch)
+    dtype, saves = batch.times.t0.dtype, len(batch.times.saved)
+    ys = jax.tree.map(
+        lambda y: jax.ShapeDtypeStruct((saves, *y.shape), dtype), first_start(batch.y0)
+    )
+    staged = stage(lambda ys: _as_real(payoff(ys), dtype), ys)
+    return unless_failed(_expectation(staged, batch), batch)
+
+
+def _as_real(value: PyTree, dtype: DTypeLike) -> PyTree:
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(value))):
+        raise TypeError("payoff must be real: stack its real and imaginary parts")
+    if not jax.tree.leaves(value):
+        raise TypeError(f"payoff must return an array, got {value!r}")
+    value = jax.tree.map(lambda x: jnp.asarray(x, dtype), value)
+    if type(value) in (list, tuple):
+        with contextlib.suppress(TypeError, ValueError):
+            return jnp.asarray(value)
+    return value
 
 
 @compiled
 def _expectation(payoff: Callable, batch: Batch) -> tuple[Estimate, Array]:
-    def real_payoff(ys: Any) -> Array:
-        value = jnp.asarray(payoff(ys))
-        if jnp.iscomplexobj(value):
-            raise TypeError("payoff must be real: stack its real and imaginary parts")
-        return value.astype(batch.t0.dtype)
-
-    def sample(index: Array) -> tuple[Array, Array]:
-        ys = batch.solve(index)
-        return jax.vmap(real_payoff)(ys), batch.failed(ys)
+    def sample(block: Block) -> tuple[PyTree, Array]:
+        ys, _, failed = solve(batch, block)
+        return jax.vmap(payoff)(ys), failed
 
     return average(batch, sample)

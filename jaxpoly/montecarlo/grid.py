@@ -1,60 +1,113 @@
-"""The time grid: equal steps between one saved time and the next."""
+"""The time grid: equal steps between one stop and the next."""
+
+import math
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._trees import nan_unless
+from .times import Times
+
 # A step may be this much longer than asked, as a fraction. Without the slack,
-# rounding would add a step to saved times that lie on the uniform grid.
+# rounding would add a step to stops that lie on the uniform grid.
 _SLACK = 0.01
 
 
-class Grid(eqx.Module):
-    """Steps of at most (t1 − t0) / steps that land on every saved time.
+class Round(NamedTuple):
+    """Consecutive steps of one length, which the loop takes together.
 
-    Only `bound`, which the number of steps never exceeds, is static, so new times
-    need no recompiling. Times that are out of order give NaN.
+    Attributes:
+        first: The number of the first step.
+        live: How many of them the grid has. The others are idle.
+        edge: The index of the edge that they head for.
     """
 
-    edges: Float[Array, " saves+1"]  # t0, then the saved times
-    reached: Int[Array, " saves+1"]  # the number of steps taken by each edge
+    first: Array
+    live: Array
+    t: Array
+    h: Array
+    edge: Array
+
+
+class Grid(eqx.Module):
+    """Steps of at most span / steps that land on every saved time and every jump.
+
+    Its times count from t0. Only `bound`, which the number of steps never exceeds, is
+    static, so new times need no recompiling. Times that are out of order give NaN.
+    """
+
+    edges: Float[Array, " stops+1"]  # zero, then the stops
+    reached: Int[Array, " stops+1"]  # the number of steps taken by each edge
+    saved: Int[Array, " saves"]  # for each saved time, the first edge at that time
     bound: int = eqx.field(static=True)
+    uniform: bool = eqx.field(static=True)
 
-    def __init__(
-        self, t0: Array, t1: Array, save_at: Float[Array, " saves"] | None, steps: int
-    ) -> None:
-        edges = jnp.append(t0, t1 if save_at is None else save_at)
-        lengths = jax.lax.stop_gradient(jnp.diff(edges))
-        if save_at is None:
-            counts = jnp.array([steps])
-        else:
-            wanted = jax.lax.stop_gradient(lengths / (t1 - t0) * steps)
-            slack = max(_SLACK, 2 * steps * float(jnp.finfo(edges.dtype).eps))
-            counts = jnp.where(lengths == 0, 0, jnp.fmax(1, jnp.ceil(wanted - slack)))
-        self.bound = steps + len(lengths) - 1
-        self.reached = jnp.cumulative_sum(
-            counts.astype(jnp.int32), dtype=jnp.int32, include_initial=True
-        )
-        valid = jnp.all(lengths >= 0) & (self.reached[-1] <= self.bound)
-        self.edges = jnp.where(valid, edges, jnp.nan)
+    def __init__(self, times: Times, steps: int) -> None:
+        stops, places = times.saved, jnp.arange(len(times.saved))
+        in_order = jnp.all(jnp.diff(stops, prepend=jnp.zeros_like(stops[:1])) >= 0)
+        if times.jumps is not None:
+            in_order &= ~jnp.isnan(times.jumps).any()
+            jumps = jnp.where(times.jumps < stops[-1], times.jumps, stops[-1])
+            stops = jnp.append(stops, jnp.where(jumps > 0, jumps, 0))
+            order = jnp.argsort(stops)
+            stops, places = stops[order], jnp.argsort(order)[places]
+        edges = jnp.append(jnp.zeros_like(stops[0]), stops)
 
-    @property
-    def saves(self) -> int:
-        return len(self.edges) - 1
+        self.uniform = times.saves is None and times.jumps is None
+        self.bound = steps + len(stops) - 1
+        counts = jnp.array([steps]) if self.uniform else _counts(edges, times, steps)
+        self.reached = _totals(counts)
+        valid = in_order & (times.span >= 0) & (self.reached[-1] <= self.bound)
+        self.edges = nan_unless(valid, edges)
+        self.saved = _search(self.reached, self.reached[places + 1], "left")
 
-    def cell(self, k: Array) -> tuple[Array, Array, Array]:
-        """Step k's start and length, and the index of the edge that it heads for."""
-        ahead = 1
-        if self.saves > 1:
-            ahead += jnp.searchsorted(
-                self.reached[1:-1], k, side="right", method="scan_unrolled"
-            )
-        start, first = self.edges[ahead - 1], self.reached[ahead - 1]
-        count = jnp.maximum(self.reached[ahead] - first, 1).astype(start.dtype)
-        h = (self.edges[ahead] - start) / count
-        return start + (k - first).astype(h.dtype) * h, h, jnp.asarray(ahead)
+    def cell(self, k: Array) -> tuple[Array, Array]:
+        """Step k's start and length."""
+        return self._cell(k, self._heading(self.reached, k))
 
-    def sources(self) -> Int[Array, " saves"]:
-        """For each saved time, the first edge at the same time."""
-        return jnp.searchsorted(self.reached, self.reached[1:], method="scan_unrolled")
+    def rounds(self, stride: int) -> int:
+        """The most rounds of `stride` steps that the grid can need."""
+        stops = len(self.edges) - 1
+        return math.ceil((self.bound + (stops - 1) * (stride - 1)) / stride)
+
+    def round(self, i: Array, stride: int) -> Round:
+        """Round i. No round crosses an edge, and idle ones repeat the last step."""
+        passed = _totals(-(-jnp.diff(self.reached) // stride))
+        edge = self._heading(passed, i)
+        first = self.reached[edge - 1] + (i - passed[edge - 1]) * stride
+        live = jnp.clip(self.reached[edge] - first, 0, stride)
+        first = jnp.minimum(first, jnp.maximum(self.reached[-1] - 1, 0))
+        return Round(first, live, *self._cell(first, edge), jnp.asarray(edge))
+
+    def _heading(self, totals: Array, count: Array) -> Array | int:
+        return 1 if len(totals) == 2 else 1 + _search(totals[1:-1], count, "right")
+
+    def _cell(self, k: Array, edge: Array | int) -> tuple[Array, Array]:
+        start, first = self.edges[edge - 1], self.reached[edge - 1]
+        count = jnp.maximum(self.reached[edge] - first, 1).astype(start.dtype)
+        h = (self.edges[edge] - start) / count
+        return start + (k - first).astype(h.dtype) * h, h
+
+
+def _counts(edges: Array, times: Times, steps: int) -> Array:
+    """The steps between each edge and the next."""
+    edges, span = lax.stop_gradient((edges, times.span))
+    lengths, eps = jnp.diff(edges), float(jnp.finfo(edges.dtype).eps)
+    wanted = lengths / jnp.where(span == 0, 1, span) * steps
+    counts = jnp.fmax(1, jnp.ceil(wanted - max(_SLACK, 2 * steps * eps)))
+    # A jump and a saved time may be one time, rounded in two ways.
+    rounding = 0 if times.jumps is None else 4 * eps * edges[1:]
+    return jnp.where(abs(lengths) <= rounding, 0, counts)
+
+
+def _totals(counts: Array) -> Array:
+    return jnp.cumulative_sum(
+        counts.astype(jnp.int32), dtype=jnp.int32, include_initial=True
+    )
+
+
+def _search(table: Array, values: Array, side: str) -> Array:
+    return jnp.searchsorted(table, values, side=side, method="scan_unrolled")

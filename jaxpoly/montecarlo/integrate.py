@@ -9,19 +9,31 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .. import _checks
+from .. import _checks, _trees
+from .._kernel.jaxprs import debugging
+from .._warnings import SimulationWarning
+from ..brownian.areas import Areas
 from ..models.base import AbstractModel
 from ..solvers.fields import State
-from .problem import checked_problem, has_failed
+from ..solvers.methods import Method
+from .scheme import Scheme
+from .start import PerPath, checked_start, working_dtype
+from .times import Times, check_resolution, checked_times
 
 
 def integrate(
-    model: AbstractModel, y0: Any, ts: Any, W: Any, H: Any, *, method: str = "log_ode"
+    model: AbstractModel,
+    y0: Any,
+    ts: Any,
+    W: Any,
+    H: Any,
+    *,
+    method: "Method | None" = None,
 ) -> PyTree[Float[Array, "times *state"]]:
     """Step a model along the given noise, and return its state at every time.
 
     Args:
-        model: An `IGBM` or an `SDE`.
+        model: As in `simulate`. Its `jump_ts` must be among `ts`.
         y0: The state at `ts[0]`.
         ts: Strictly increasing times.
         W: The Brownian increment of each step, of shape (len(ts) − 1, *noise).
@@ -31,12 +43,19 @@ def integrate(
     >>> jp.integrate(jp.IGBM(0, 0, 1), 1, [0, 1], W=[0.5], H=[0.0])
     Array([1., 1.], dtype=float64)
     """
+    ts, W, H = map(_trees.plain, (ts, W, H))
     _checks.times("ts", ts, at_least=2)
-    dtype = _checks.float_dtype(None, model, y0, W, H)
-    model, y0, _, _ = checked_problem(model, y0, ts[0], ts[-1], method, dtype)
+    if isinstance(y0, PerPath):
+        raise TypeError("integrate takes one path: use jax.vmap over y0, W and H")
+    dtype = working_dtype(None, model, y0, W, H)
+    times = checked_times(ts[0], ts[-1], ts, None, dtype)
+    model, y0 = checked_start(model, y0, dtype)
+    scheme = Scheme(model, method, times.t0, y0, has_K=False)
+    times = check_resolution(times, len(ts) - 1, lambda: scheme.is_timed(times.t0, y0))
+    y0 = scheme.checked_start(y0, y0, times)
     _checks.finite("W", W)
     _checks.finite("H", H)
-    ts, W, H = (jnp.asarray(x, dtype) for x in (ts, W, H))
+    W, H = jnp.asarray(W, dtype), jnp.asarray(H, dtype)
     shape = (len(ts) - 1, *model.noise_shape)
     for name, noise in (("W", W), ("H", H)):
         if noise.shape != shape:
@@ -44,11 +63,11 @@ def integrate(
                 f"{name} must have shape (len(ts) - 1, *noise_shape) = {shape}, got "
                 f"{noise.shape}; use jax.vmap for a batch of paths"
             )
-    ys, failed = _integrate(model, y0, ts, W, H, method)
+    ys, failed = _integrate(scheme, y0, times, W, H)
     if _checks.concrete(failed):
         warnings.warn(
             "The path overflowed or left the domain of the drift or diffusion.",
-            RuntimeWarning,
+            SimulationWarning,
             stacklevel=2,
         )
     return ys
@@ -56,16 +75,16 @@ def integrate(
 
 @eqx.filter_jit
 def _integrate(
-    model: AbstractModel, y0: State, ts: Array, W: Array, H: Array, method: str
+    scheme: Scheme, y0: State, times: Times, W: Array, H: Array
 ) -> tuple[State, Array]:
-    def step(y: State, inputs: tuple[Array, ...]) -> tuple[State, State]:
-        t, h, W, H = inputs
-        y = model._step(method, t, h, y, W, H)
+    def step(y: State, inputs: tuple[Array, Areas]) -> tuple[State, State]:
+        t, areas = inputs
+        y = scheme.advance(t, areas.h, y, areas)
         return y, y
 
-    hs = jnp.where(jnp.diff(ts) >= 0, jnp.diff(ts), jnp.nan)
-    last, ys = lax.scan(
-        jax.checkpoint(step, prevent_cse=False), y0, (ts[:-1], hs, W, H)
-    )
+    hs = jnp.diff(times.saved)
+    areas = Areas(_trees.nan_unless((hs >= 0) & (times.span >= 0), hs), W, H)
+    body = step if debugging() else jax.checkpoint(step, prevent_cse=False)
+    last, ys = lax.scan(body, y0, (times.t0 + times.saved[:-1], areas))
     ys = jax.tree.map(lambda y0, ys: jnp.concatenate([y0[None], ys]), y0, ys)
-    return ys, has_failed(model, ts[-1], last)
+    return ys, scheme.has_failed(times.t0 + times.span, times.span, last)

@@ -1,29 +1,59 @@
-"""Sources of W and H for a block of paths, one step after another."""
+"""Sources of noise for a block of paths, one step after another.
 
+Each draws standard normals of shape (*noise, block): the paths come last.
+"""
+
+import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from .._xla import stored
+from .._kernel.xla import stored
 from ..brownian import sobol
 from ..brownian.halving import Pair, fraction, split, wavelets
 from ..brownian.stream import box_muller, seeds, threefry
 from .grid import Grid
 
-Keep = Callable[[Pair], Pair]
+Keep = Callable[[Any], Any]
 
 BATCHES = 32  # with this many scramblings, ±2 standard errors cover 94.6%
 _SOBOL_CELLS = 64  # finer cells than these hold too little variance to gain from Sobol
 # The first dimension is ∫W dt = h (W/2 + H), which drives bonds and averages.
 _LEAD = [[math.sqrt(3) / 2, 1 / 2], [-1 / 2, math.sqrt(3) / 2]]
+_FOR_K = 2**31  # added to the step's number, to reach an unused part of the stream
 
 
-class Random(eqx.Module):
+class AbstractSampler(eqx.Module):
+    """Made from (key, the paths' indices, the noise's shape, grid, all the paths).
+
+    Attributes:
+        together: How many consecutive paths make one independent sample.
+        independent: Whether those samples are independent, or only their batches.
+        memory: How many steps' worth of noise it holds at once.
+    """
+
+    together: ClassVar[int] = 1
+    independent: ClassVar[bool] = True
+    memory: ClassVar[int] = 1
+
+    def start(self) -> Any:
+        """What `draw` carries from step to step."""
+
+    @abc.abstractmethod
+    def draw(self, k: Array, h: Array, carry: Any, keep: Keep) -> tuple[Pair, Any]:
+        """Step k's W and H, with `keep` applied to what is costly to compute twice."""
+
+    @abc.abstractmethod
+    def draw_K(self, k: Array, h: Array, keep: Keep) -> Array:
+        """Step k's K, which is independent of every W and H."""
+
+
+class Random(AbstractSampler):
     """Path i takes the pair at place (i, k) of the stream for step k."""
 
     seed: UInt32[Array, "*noise 2"]
@@ -34,37 +64,44 @@ class Random(eqx.Module):
     ) -> None:
         self.seed, self.index = seeds(key, shape), index
 
-    def start(self) -> None:
-        """What `draw` carries from step to step."""
+    def _words(self, k: Array) -> Pair:
+        step = k.astype(jnp.uint32)
+        return jax.vmap(lambda i: threefry(self.seed, i, step), out_axes=-1)(self.index)
 
     def draw(self, k: Array, h: Array, carry: None, keep: Keep) -> tuple[Pair, None]:
-        """Step k's normals, with `keep` applied to what is costly to compute twice."""
-        step = k.astype(jnp.uint32)
-        words = jax.vmap(lambda i: threefry(self.seed, i, step))(self.index)
-        return keep(box_muller(*keep(words), h.dtype)), None
+        radial, angular = keep(self._words(k))
+        return keep(box_muller(radial, angular, h.dtype)), None
+
+    def draw_K(self, k: Array, h: Array, keep: Keep) -> Array:
+        radial, angular = self._words(k.astype(jnp.uint32) + jnp.uint32(_FOR_K))
+        return keep(box_muller(radial, angular, h.dtype)[0])
 
 
-class Antithetic(eqx.Module):
+class Antithetic(AbstractSampler):
     """Path 2i is `Random`'s path i, and path 2i + 1 its mirror image."""
 
     random: Random
-    mirrored: Array
+    mirrored: Bool[Array, "... block"]
+
+    together: ClassVar[int] = 2
 
     def __init__(
         self, key: PRNGKeyArray, index: Array, shape: tuple[int, ...], *_: Any
     ) -> None:
         self.random = Random(key, index // 2, shape)
-        self.mirrored = jnp.expand_dims(index % 2 == 1, range(1, 1 + len(shape)))
+        self.mirrored = jnp.expand_dims(index % 2 == 1, range(len(shape)))
 
-    def start(self) -> None:
-        """What `draw` carries from step to step."""
+    def _signed(self, z: Array) -> Array:
+        return jnp.where(self.mirrored, -z, z)
 
     def draw(self, k: Array, h: Array, carry: None, keep: Keep) -> tuple[Pair, None]:
-        (W, H), _ = self.random.draw(k, h, carry, keep)
-        return (jnp.where(self.mirrored, -W, W), jnp.where(self.mirrored, -H, H)), None
+        return jax.tree.map(self._signed, self.random.draw(k, h, carry, keep))
+
+    def draw_K(self, k: Array, h: Array, keep: Keep) -> Array:
+        return self._signed(self.random.draw_K(k, h, keep))
 
 
-class Sobol(eqx.Module):
+class Sobol(AbstractSampler):
     """Sobol points on the whole interval's parabola first, then on each halving.
 
     After six halvings the stream takes over: each step is split off what remains
@@ -78,6 +115,9 @@ class Sobol(eqx.Module):
     times: Array  # the times at those steps
     grid: Grid
     one_step_each: bool = eqx.field(static=True)
+
+    independent: ClassVar[bool] = False
+    memory: ClassVar[int] = 8
 
     def __init__(
         self,
@@ -95,7 +135,7 @@ class Sobol(eqx.Module):
             )
         affordable = 2 ** math.floor(math.log2(sobol.MAX_DIMENSIONS / (2 * size)))
         count = min(_SOBOL_CELLS, affordable, 2 ** math.ceil(math.log2(grid.bound)))
-        stream_key, scramble_key = jax.random.split(key)
+        stream_key, scramble_key = jax.random.split(jax.random.clone(key))
         self.random, self.grid = Random(stream_key, index, shape), grid
 
         steps = grid.reached[-1]
@@ -108,9 +148,10 @@ class Sobol(eqx.Module):
         points = sobol.points(
             index[::BATCHES] // BATCHES, dimensions, paths // BATCHES + 1
         )
-        words = sobol.scramble(
-            points[..., None], seeds(scramble_key, (dimensions, 1, BATCHES))
-        )
+        scramblings = seeds(scramble_key, (dimensions, 1, BATCHES))
+        words = sobol.scramble(points[..., None], scramblings)
+        first = sobol.scramble(jnp.uint32(0), scramblings[:, :, :1])  # padding's too
+        words = jnp.where(index.reshape(1, -1, BATCHES) == 0, first, words)
         normals = sobol.to_normal(words, dtype).reshape(2 * count, -1)
         basis = wavelets(self.times).reshape(2 * count, -1)
         basis = basis.at[:2].set(jnp.asarray(_LEAD, dtype) @ basis[:2])
@@ -122,7 +163,7 @@ class Sobol(eqx.Module):
         return self._cell(0)
 
     def _cell(self, cell: Any) -> Pair:
-        W, H = jnp.moveaxis(self.cells[cell], -1, 1)
+        W, H = self.cells[cell]
         return W, H
 
     def draw(self, k: Array, h: Array, carry: Pair, keep: Keep) -> tuple[Pair, Pair]:
@@ -136,5 +177,12 @@ class Sobol(eqx.Module):
         step, rest = split(whole, jnp.where(ends, 1, share), fresh)
         return keep(step), rest
 
+    def draw_K(self, k: Array, h: Array, keep: Keep) -> Array:
+        return self.random.draw_K(k, h, keep)
 
-SAMPLERS = {"random": Random, "antithetic": Antithetic, "sobol": Sobol}
+
+SAMPLERS: dict[str, type[AbstractSampler]] = {
+    "random": Random,
+    "antithetic": Antithetic,
+    "sobol": Sobol,
+}

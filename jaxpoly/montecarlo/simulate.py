@@ -4,7 +4,6 @@ import functools
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +12,18 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .. import _checks
-from .._trees import size
+from .. import _checks, _trees
+from .._kernel.blocks import Block
+from .._kernel.compiled import compiled
+from .._printing import Printed
+from .._warnings import SimulationWarning
 from ..models.base import AbstractModel
+from ..solvers.methods import Method
 from .batch import Batch
-from .compiled import compiled
+from .solve import solve
 
 
-class Paths(eqx.Module):
+class Paths(Printed):
     """The result of `simulate`.
 
     Attributes:
@@ -42,28 +45,32 @@ def simulate(
     key: PRNGKeyArray,
     paths: int,
     steps: int,
-    method: str = "log_ode",
+    method: "Method | None" = None,
+    sampler: str = "random",
     t0: ArrayLike = 0.0,
     save_at: Any = None,
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
     block_size: int | None = None,
 ) -> Paths:
-    """Simulate independent paths of a model from `y0` at `t0`.
+    """Simulate paths of a model from `y0` at `t0`.
 
     Path i depends on the key and i alone. New parameters, start values, times and
     keys reuse the compiled code. Paths that fail are kept as they are, counted in
     `failed` and, outside `jit`, reported by a warning.
 
     Args:
-        model: An `IGBM` or an `SDE`.
-        y0: The start value: a number, or for an `SDE` an array or a pytree.
+        model: An `IGBM`, an `SDE`, or any other `AbstractModel`.
+        y0: The start value: a number, an array or a pytree, or `PerPath`.
         t1: The end time.
         key: A JAX random key.
         paths: The number of paths.
         steps: The number of steps from `t0` to `t1`. A saved time that falls
             between two of them adds at most one more.
-        method: "log_ode", "parabola_ode", "linear", "milstein" or "euler".
+        method: "log_ode", "parabola_ode", "linear", "milstein" or "euler", or a
+            solver such as `LogODE(substeps=2)`. By default, the model's own best.
+        sampler: "random", "antithetic" or "sobol". The last two make the paths
+            dependent, so take error bars from `expectation`.
         t0: The start time.
         save_at: Increasing times in [t0, t1], each stepped to exactly. By default,
             `t1` alone.
@@ -86,6 +93,7 @@ def simulate(
         paths=paths,
         steps=steps,
         method=method,
+        sampler=sampler,
         t0=t0,
         save_at=save_at,
         dtype=dtype,
@@ -93,15 +101,16 @@ def simulate(
         block_size=block_size,
     )
     check_memory(batch)
-    result = paths_from(batch, np.uint32(0))
-    if failed := _checks.concrete(result.failed):
+    ys, count = paths_from(batch, np.uint32(0))
+    if failed := _checks.concrete(count):
         warnings.warn(
             f"{failed} of {paths} paths overflowed or left the domain of the drift or "
             "diffusion. They are kept as they are, most as NaN.",
-            RuntimeWarning,
+            SimulationWarning,
             stacklevel=2,
         )
-    return result
+    ts = _trees.as_times(t1 if save_at is None else save_at)
+    return Paths(jnp.asarray(ts, batch.times.t0.dtype), ys, count)
 
 
 @functools.cache
@@ -116,27 +125,26 @@ def _memory(mesh: Mesh | None) -> int:
 def check_memory(batch: Batch) -> None:
     """Refuse an output that cannot fit beside the copy that assembling it takes."""
     paths, memory = batch.blocks.paths, _memory(batch.blocks.mesh)
-    needed = 2 * paths * batch.saves * size(batch.y0) * batch.t0.dtype.itemsize
+    needed = 2 * paths * batch.blocks.work.saved
     if needed > memory:
         raise ValueError(
-            f"paths={paths} with {batch.saves} saved times needs {needed / 1e9:.1f} "
-            f"GB, and memory holds {memory / 1e9:.1f} GB: lower paths, shorten "
-            "save_at, or use expectation, which keeps no paths"
+            f"paths={paths} with {len(batch.times.saved)} saved times needs "
+            f"{needed / 1e9:.1f} GB, and memory holds {memory / 1e9:.1f} GB: lower "
+            "paths, shorten save_at, or use expectation, which keeps no paths"
         )
 
 
 @compiled
-def paths_from(batch: Batch, first: ArrayLike) -> Paths:
-    """The batch's number of paths, starting with path `first`."""
+def paths_from(batch: Batch, first: ArrayLike) -> tuple[PyTree, Array]:
+    """The batch's number of paths, starting with path `first`, and how many failed."""
     paths = batch.blocks.paths
 
-    def block(index: Array) -> tuple[PyTree, Array]:
-        ys = batch.solve(jnp.minimum(index, paths - 1) + first)
-        return ys, jnp.sum(batch.failed(ys) & (index < paths))
+    def one(block: Block) -> tuple[PyTree, Array]:
+        ys, _, failed = solve(batch, Block(block.index + first, block.real, block.plan))
+        return ys, jnp.sum(failed & block.real)
 
     def gather(blocks: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         ys = jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:paths], blocks[0])
         return ys, blocks[1].sum()
 
-    ys, failed = batch.blocks.map(block, gather)
-    return Paths(batch.t1[None] if batch.save_at is None else batch.save_at, ys, failed)
+    return batch.blocks.map(one, gather)

@@ -1,6 +1,6 @@
-"""One pure step function per method, and the diffrax solvers over them.
+"""One file for each method, and what they share.
 
-The modules that need diffrax load on first use, which IGBM's closed forms never make.
+The modules that need diffrax load on first use, which closed forms never make.
 """
 
 import lazy_loader

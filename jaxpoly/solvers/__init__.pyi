@@ -1,4 +1,6 @@
-from . import classical as classical
-from . import log_ode as log_ode
-from . import parabola_ode as parabola_ode
-from . import terms as terms
+from .base import AbstractSolver as AbstractSolver
+from .euler import Euler as Euler
+from .linear import Linear as Linear
+from .log_ode import LogODE as LogODE
+from .milstein import Milstein as Milstein
+from .parabola_ode import ParabolaODE as ParabolaODE

@@ -1,33 +1,40 @@
 """The vector fields of an SDE, their Lie brackets, and the Itô correction."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, PyTree
+from jax.tree_util import Partial
+from jaxtyping import Array, PyTree
 
 from .._trees import combine
+from ..brownian.areas import Areas, space_space_time_matrix
 
 State = PyTree[Array]
 Noise = PyTree[Array]
 Field = Callable[[Array, State], State]
 JVP = Callable[[Callable, tuple, tuple], tuple[State, State]]
 
-NOISE_KINDS = ("commutative", "general")
-NOT_COMMUTATIVE = (
-    "The noise does not commute, so order 1.5 is out of reach. Pass "
-    'noise="general" to estimate the space-space area and solve at order 0.5.'
-)
+CALCULI = ("ito", "stratonovich")
 
 
-class Fields(NamedTuple):
-    """dy = drift(t, y) dt + noise(t, y, dW), where `noise` is linear in dW."""
+class Fields(eqx.Module):
+    """dy = drift(t, y) dt + noise(t, y, dW), where `noise` is linear in dW.
+
+    Attributes:
+        like: The shape of W, as a pytree of `jax.ShapeDtypeStruct`.
+        calculus: "ito" or "stratonovich".
+        twin: The drift in the other calculus, if it is known.
+    """
 
     drift: Field
     noise: Callable[[Array, State, Noise], State]
+    like: Any = eqx.field(static=True)
+    calculus: str = eqx.field(static=True)
+    twin: Field | None = None
 
     def along(self, w: Noise) -> Field:
         """The field f_w = Σ w_i f_i."""
@@ -38,6 +45,35 @@ class Fields(NamedTuple):
         if w is None:
             return lambda t, y: combine((h, self.drift(t, y)))
         return lambda t, y: combine((h, self.drift(t, y)), (1, self.noise(t, y, w)))
+
+    def ones(self, y: State) -> Noise:
+        """A value of W that is 1 throughout, in the dtype of the state."""
+        dtype = jax.tree.leaves(y)[0].dtype
+        return jax.tree.map(lambda x: jnp.ones(x.shape, dtype), self.like)
+
+    def to(self, calculus: str) -> "Fields":
+        """The same equation in "ito" or "stratonovich" form."""
+        if calculus == self.calculus:
+            return self
+        drift = self.twin or Partial(_other_drift, self)
+        return Fields(drift, self.noise, self.like, calculus, self.drift)
+
+    def map(self, change: Callable[[Callable], Callable]) -> "Fields":
+        """The fields with `change` applied to each of their functions."""
+        twin = self.twin and change(self.twin)
+        return Fields(
+            change(self.drift), change(self.noise), self.like, self.calculus, twin
+        )
+
+
+def _other_drift(fields: Fields, t: Array, y: State) -> State:
+    """The Itô drift is the Stratonovich drift plus ½ Σ f_i′f_i."""
+    correction = sum_over_noises(
+        lambda e: derivative_along(fields.along(e), fields.along(e), t, y),
+        fields.ones(y),
+    )
+    weight = -0.5 if fields.calculus == "ito" else 0.5
+    return combine((1, fields.drift(t, y)), (weight, correction))
 
 
 def secant(function: Callable, at: tuple, direction: tuple) -> tuple[State, State]:
@@ -86,51 +122,9 @@ def derivative_along(v: Field, f: Field, t: Array, y: State) -> State:
     return jax.jvp(lambda y: f(t, y), (y,), (v(t, y),))[1]
 
 
-def convert(fields: Fields, like: Noise, to: str) -> Fields:
-    """The same equation in the other calculus: the drift moves by ½ Σ f_i′f_i."""
-    weight = {"ito": 0.5, "stratonovich": -0.5}[to]
-
-    def drift(t: Array, y: State) -> State:
-        correction = sum_over_noises(
-            lambda e: derivative_along(fields.along(e), fields.along(e), t, y), like
-        )
-        return combine((1, fields.drift(t, y)), (weight, correction))
-
-    return Fields(drift, fields.noise)
-
-
-def commutes(
-    fields: Fields, like: Noise, t0: Any, t1: Any, y0: State
-) -> Bool[Array, ""]:
-    """Whether [f_v, f_w] vanishes for random v and w, at `y0` and at points near it.
-
-    Points outside the fields' domain give NaN and have no say.
-    """
-    flat_noise, to_noise = ravel_pytree(like)
-    y, to_state = ravel_pytree(y0)
-    eps = float(jnp.finfo(y.dtype).eps)
-
-    def fails(fraction: Array, shifts: Array, directions: Array) -> Array:
-        t = t0 + fraction.astype(t0.dtype) * (t1 - t0)
-        point = to_state(y + fraction * (shifts[0] * y + shifts[1]) / 4)
-        v, w = (fields.along(to_noise(x)) for x in directions)
-        f_v, f_w, one, other = (
-            ravel_pytree(x)[0]
-            for x in (
-                v(t, point),
-                w(t, point),
-                derivative_along(v, w, t, point),
-                derivative_along(w, v, t, point),
-            )
-        )
-        size = abs(one) + abs(other)
-        typical = size.max() + abs(f_v).max() * abs(f_w).max() / (1 + abs(y).max())
-        return jnp.any(abs(one - other) > eps**0.5 * size + 100 * eps * typical)
-
-    normal = np.random.default_rng(0).standard_normal
-    probes = (
-        jnp.array([0, 0.01, 0.3, 0.7, 1], y.dtype),
-        jnp.asarray(normal((5, 2, y.size)), y.dtype),
-        jnp.asarray(normal((5, 2, flat_noise.size)), flat_noise.dtype),
-    )
-    return ~jax.vmap(fails)(*probes).any()
+def mean_L_row(h: Array, areas: Areas, unit: Noise) -> Noise:
+    """E[L_ij] / h as j varies, for the noise i that `unit` picks."""
+    e, unflatten = ravel_pytree(unit)
+    j = tuple(None if x is None else ravel_pytree(x)[0] for x in areas[1:4])
+    i = tuple(None if x is None else (x * e).sum() for x in j)
+    return unflatten(space_space_time_matrix(h.astype(e.dtype), i, j, e))

@@ -4,13 +4,20 @@ from typing import ClassVar
 
 import diffrax
 import equinox as eqx
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .._trees import combine, size
-from ..brownian.areas import space_space_time_matrix
-from .base import AbstractPolynomialSolver, Driver
-from .fields import Fields, Noise, State, bracket, double_bracket, sum_over_noises
+from ..brownian.areas import Areas
+from .fields import (
+    Fields,
+    Noise,
+    State,
+    bracket,
+    double_bracket,
+    mean_L_row,
+    sum_over_noises,
+)
+from .polynomial import AbstractPolynomialSolver
 from .runge_kutta import flow
 
 
@@ -36,24 +43,25 @@ class LogODE(AbstractPolynomialSolver):
 
     inner: diffrax.AbstractERK = eqx.field(default_factory=diffrax.Tsit5, kw_only=True)
     substeps: int = eqx.field(default=1, static=True, kw_only=True)
-    noise: str = eqx.field(default="commutative", static=True, kw_only=True)
-    _driver_degree: ClassVar[int] = 1
+    driver_degree: ClassVar[int] = 1
 
     def advance(
-        self, fields: Fields, t: Array, h: Array, y: State, areas: Driver
+        self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
     ) -> tuple[State, State]:
-        W, H, K = areas
+        W, H, K = areas.W, areas.H, areas.K
         # The area H ∧ W + 12 K ∧ H of noise that does not commute joins [f_H, h f_0].
         partner = W if K is None else combine((1, W), (-12, K))
         general = self.noise == "general"
         first = bracket(
             fields.along(H), fields.increment(h, partner if general else None), h
         )
-        increment = fields.increment(h, W)
+        # The brackets are small enough to be read at one time. That is the middle,
+        # since they hold slopes in time, which may be infinite at an end.
+        increment, middle = fields.increment(h, W), t + h / 2
 
-        def second(t: Array, y: State) -> State:
+        def second(y: State) -> State:
             def row(e: Noise) -> State:
-                return double_bracket(fields, e, mean_L_row(h, areas, e), h)(t, y)
+                return double_bracket(fields, e, mean_L_row(h, areas, e), h)(middle, y)
 
             return sum_over_noises(row, W)
 
@@ -61,19 +69,12 @@ class LogODE(AbstractPolynomialSolver):
         # the middle of the step serves every stage.
         frozen = None
         if size(W) > 1:
-            frozen = second(t + h / 2, combine((1, y), (0.5, increment(t, y))))
+            frozen = second(combine((1, y), (0.5, increment(t, y))))
 
         def field(u: Array, z: State) -> State:
-            at = t + u * h, z
-            last = second(*at) if frozen is None else frozen
-            return combine((1, increment(*at)), (1, first(*at)), (1, last))
+            last = second(z) if frozen is None else frozen
+            return combine(
+                (1, increment(t + u * h, z)), (1, first(middle, z)), (1, last)
+            )
 
         return flow(field, y, h, self.inner, self.substeps)
-
-
-def mean_L_row(h: Array, areas: Driver, unit: Noise) -> Noise:
-    """E[L_ij] / h as j varies, for the noise i that `unit` picks."""
-    e, unflatten = ravel_pytree(unit)
-    j = tuple(None if x is None else ravel_pytree(x)[0] for x in areas)
-    i = tuple(None if x is None else (x * e).sum() for x in j)
-    return unflatten(space_space_time_matrix(h.astype(e.dtype), i, j, e))

@@ -7,8 +7,9 @@ import equinox as eqx
 from jaxtyping import Array
 
 from .._trees import combine
-from .base import AbstractPolynomialSolver, Driver
+from ..brownian.areas import Areas
 from .fields import Fields, State, double_bracket, sum_over_noises
+from .polynomial import AbstractPolynomialSolver
 from .runge_kutta import flow
 
 
@@ -35,17 +36,16 @@ class ParabolaODE(AbstractPolynomialSolver):
     corrected: bool = eqx.field(default=False, static=True)
     inner: diffrax.AbstractERK = eqx.field(default_factory=diffrax.Dopri8, kw_only=True)
     substeps: int = eqx.field(default=1, static=True, kw_only=True)
-    noise: str = eqx.field(default="commutative", static=True, kw_only=True)
-    _driver_degree: ClassVar[int] = 2
+    driver_degree: ClassVar[int] = 2
 
     @property
-    def _uses_mean_of_L(self) -> bool:
+    def uses_mean_of_L(self) -> bool:
         return self.corrected
 
     def advance(
-        self, fields: Fields, t: Array, h: Array, y: State, areas: Driver
+        self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
     ) -> tuple[State, State]:
-        W, H, _ = areas
+        W, H = areas.W, areas.H
 
         def field(u: Array, z: State) -> State:
             slope = combine((1, W), (6 - 12 * u, H))

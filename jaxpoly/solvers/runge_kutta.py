@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._kernel.jaxprs import debugging
 from .._trees import combine, size
 from .fields import Field, State
 
@@ -31,7 +32,7 @@ def flow(
     field = jax.jit(field)  # so that it is traced once, not once per stage
     nodes = np.append(0, tableau.c) / substeps
     rows = [np.zeros(0), *(row / substeps for row in tableau.a_lower)]
-    unroll = size(y0) == 1 and _is_scalar(field.trace(zero, y0).jaxpr)
+    unroll = debugging() or (size(y0) == 1 and _is_scalar(field.trace(zero, y0).jaxpr))
     looped = 0 if unroll else np.flatnonzero(tableau.b_sol)[-1] + 1
 
     def substep(carry: tuple[State, State], u: Array) -> tuple[tuple, None]:
@@ -50,7 +51,8 @@ def flow(
 
 def _add(y: State, weights: np.ndarray, slopes: list[State]) -> State:
     terms = zip(weights.tolist(), slopes, strict=True)
-    return combine((1, y), *((weight, slope) for weight, slope in terms if weight))
+    # The small terms come first, so that y is rounded once.
+    return combine(*((weight, slope) for weight, slope in terms if weight), (1, y))
 
 
 def _loop_stages(

@@ -6,16 +6,12 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax
 from jaxtyping import Array
 
-from .. import _trees
-from .fields import Fields, Noise, State, convert
-
-RIGHT_TERMS = (
-    "terms = diffrax.MultiTerm(diffrax.ODETerm(drift), "
-    "diffrax.ControlTerm(diffusion, path))"
-)
+from .._trees import combine
+from ..brownian.areas import Areas
+from .diffusion import as_fields
+from .fields import Fields, Noise, State
 
 
 def _innermost(term: Any) -> Any:
@@ -31,96 +27,53 @@ def unpack(terms: Any) -> tuple[diffrax.AbstractTerm, diffrax.AbstractTerm]:
     kinds = diffrax.ODETerm, diffrax.ControlTerm
     if len(parts) == 2 and all(map(isinstance, map(_innermost, parts), kinds)):
         return parts[0], parts[1]
-    if type(_innermost(terms)).__name__ == "AdjointTerm":
-        raise ValueError(
-            "The adjoint equation is not a drift and a commuting diffusion, so it "
-            "needs a solver of its own: "
-            "adjoint=diffrax.BacksolveAdjoint(solver=diffrax.Heun())"
-        )
     got = [type(_innermost(part)).__name__ for part in parts or [terms]]
-    raise ValueError(f"Write the SDE as {RIGHT_TERMS}; got {', '.join(got)}")
-
-
-def control(terms: Any) -> Any:
-    """The user's Brownian path, in true time."""
-    return _innermost(unpack(terms)[1]).control
-
-
-def apply_diffusion(diffusion: Any, w: Noise, y: State) -> State:
-    """A diffusion's value times noise, by `diffrax.ControlTerm`'s rule."""
-    try:
-        with jax.numpy_dtype_promotion("standard"):
-            if isinstance(diffusion, lineax.AbstractLinearOperator):
-                product = diffusion.mv(_trees.like(w, diffusion.in_structure()))
-            else:
-                product = jax.tree.map(_contract, diffusion, _spread(w, diffusion))
-        if jax.tree.map(jnp.shape, product) == jax.tree.map(jnp.shape, y):
-            return product
-    except (TypeError, ValueError):
-        pass
-    shapes = (eqx.tree_pformat(x, short_arrays=True) for x in (diffusion, w, y))
     raise ValueError(
-        "The diffusion {} does not take noise {} to a state {}. ".format(*shapes)
-        + "Return an array of shape (*state, *noise) for each part of the state or, "
-        "for diagonal noise, lineax.DiagonalLinearOperator(diagonal)."
+        "Write the SDE as terms = diffrax.MultiTerm(diffrax.ODETerm(drift), "
+        f"diffrax.ControlTerm(diffusion, path)); got {', '.join(got)}"
     )
 
 
-def _spread(w: Noise, diffusion: Any) -> Noise:
-    """One array of noise drives every part of a pytree state."""
-    return jax.tree.map(lambda _: w, diffusion) if eqx.is_array(w) else w
+def read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
+    """The fields and the path's areas, in the solver's time, which always rises.
 
-
-def _contract(matrix: Any, w: Array) -> Array:
-    matrix = jnp.asarray(matrix)
-    batch = matrix.ndim - w.ndim
-    if matrix.shape[batch:] != w.shape or batch < 0:
-        raise ValueError
-    # A product and a sum fuse with the code around them, where a `dot` does not.
-    return jnp.sum(matrix * w[(None,) * batch], axis=range(batch, matrix.ndim))
-
-
-def real_fields(drift: Any, diffusion: Any, args: Any) -> Fields:
-    """`Fields` from functions f(t, y, args), giving values in the state's dtypes."""
-
-    def as_state(name: str, value: State, y: State) -> State:
-        if any(map(jnp.iscomplexobj, jax.tree.leaves((value, y)))):
-            raise TypeError(
-                f"Complex values are not supported, in the state or the {name}: "
-                "split the state into its real and imaginary parts"
-            )
-        try:
-            return jax.tree.map(
-                lambda x, y: jnp.broadcast_to(jnp.asarray(x, y.dtype), y.shape),
-                value,
-                y,
-            )
-        except ValueError:
-            raise ValueError(
-                f"The {name} must return the shape of the state, "
-                f"{eqx.tree_pformat(y)}; got {eqx.tree_pformat(value)}"
-            ) from None
-
-    return Fields(
-        lambda t, y: as_state("drift", drift(t, y, args), y),
-        lambda t, y, w: as_state(
-            "diffusion", apply_diffusion(diffusion(t, y, args), w, y), y
-        ),
+    The path is queried in true time and reversed here, to (−W, H, −K), since the
+    signs that diffrax gives to reversed areas differ between its versions.
+    """
+    drift, diffusion = unpack(terms)
+    sign = jnp.sign(drift.contr(jnp.zeros_like(t0), jnp.ones_like(t0))).astype(t0.dtype)
+    span = jnp.where(sign > 0, t0, -t1), jnp.where(sign > 0, t1, -t0)
+    areas = _innermost(diffusion).control.evaluate(*span, use_levy=True)
+    if not isinstance(areas, diffrax.AbstractSpaceTimeLevyArea):
+        raise ValueError(
+            "The solver needs a Brownian path with the space-time area H: use "
+            "jp.BrownianPath(t0, t1, steps, shape, key), or give diffrax's path "
+            "levy_area=diffrax.SpaceTimeLevyArea"
+        )
+    W, K = combine((sign, (areas.W, getattr(areas, "K", None))))
+    fields = as_fields(drift.vf, diffusion.vf, args, _shapes(W), "stratonovich")
+    signed = eqx.tree_at(
+        lambda fields: fields.drift,
+        fields,
+        lambda t, y: combine((sign, fields.drift(t, y))),
     )
+    return signed, Areas(t1 - t0, W, areas.H, K)
+
+
+def _shapes(noise: Noise) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), noise)
 
 
 class _StratonovichDrift(eqx.Module):
     drift: Any
     diffusion: Any
-    noise: Noise = eqx.field(static=True)
+    noise: tuple = eqx.field(static=True)
 
     def __call__(self, t: Any, y: State, args: Any) -> State:
         shapes, structure = self.noise
-        like = structure.unflatten(jnp.zeros(x.shape, x.dtype) for x in shapes)
-        fields = real_fields(self.drift, self.diffusion, args)
-        return convert(fields, like, "stratonovich").drift(
-            t, jax.tree.map(jnp.asarray, y)
-        )
+        like, y = structure.unflatten(shapes), jax.tree.map(jnp.asarray, y)
+        fields = as_fields(self.drift, self.diffusion, args, like, "ito")
+        return fields.to("stratonovich").drift(t, y)
 
 
 def to_stratonovich(terms: diffrax.MultiTerm) -> diffrax.MultiTerm:

@@ -6,8 +6,8 @@ import pytest
 from scipy import linalg, stats
 
 import jaxpoly as jp
-from jaxpoly.models.base import METHODS
-from jaxpoly.models.exponential import exp_and_ratio
+from jaxpoly._kernel.exponential import exp_and_ratio
+from jaxpoly.solvers.methods import METHODS
 from tests.stats import assert_mean
 
 PAPER = jp.IGBM(0.1, 0.04, 0.6)

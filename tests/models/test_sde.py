@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
-from jaxpoly.models.base import METHODS
+from jaxpoly.solvers.methods import METHODS
 from tests.solvers.problems import COMMUTING, NOT_COMMUTING
 from tests.stats import assert_gradient, assert_mean
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
-from jaxpoly.montecarlo import bonds
+from jaxpoly.montecarlo.integral import Integral
+from jaxpoly.montecarlo.tracking import Step
 from tests.stats import assert_mean, order
 
 KEY = jax.random.key(0)
@@ -61,11 +62,10 @@ def test_weak_order_two(power, local):
     @jax.jit
     @jnp.vectorize
     def discounted(h, y0, W, H):
-        y1, fields = (
-            model._step("log_ode", h, h, y0, W, H),
-            model._fields("stratonovich"),
-        )
-        return jnp.exp(-bonds._step_integral(fields, h, h, y0, y1, W, H)) * y1**power
+        areas = jp.Areas(h, W, H)
+        y1 = model.closed_form("log_ode")(h, h, y0, areas)
+        step = Step(model.fields("stratonovich"), h, h, y0, y1, areas)
+        return jnp.exp(-Integral().update(0 * y0, step)) * y1**power
 
     def error(h):
         term, exact = y**power, 0

@@ -86,7 +86,7 @@ def test_any_sde():
     [
         ({"steps": 10}, "steps must be a sequence"),
         ({"steps": [4, 0]}, "steps must be at least 1"),
-        ({"steps": [4], "methods": ["rk4"]}, "methods must be one of"),
+        ({"steps": [4], "methods": ["rk4"]}, "method must be one of"),
     ],
 )
 def test_bad_input(options, message):

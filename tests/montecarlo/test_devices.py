@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
-from jaxpoly import _xla
+from jaxpoly._kernel import xla
 
 KEY = jax.random.key(0)
 MODEL = jp.IGBM(0.1, 0.04, 0.6)
@@ -111,5 +111,5 @@ def test_cpu_tuning_stays_on_the_cpu():
     for tuning in ("tensor<65536xf64>", "stablehlo.sort"):
         assert tuning in cpu
         assert tuning not in cuda
-    assert _xla.compiler_options([jnp.ones(2)]) is not None
-    assert jax.eval_shape(lambda: _xla.compiler_options([])) is None
+    assert xla.compiler_options([jnp.ones(2)]) is not None
+    assert jax.eval_shape(lambda: xla.compiler_options([])) is None

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 import jaxpoly as jp
 from jaxpoly.brownian import stream
-from jaxpoly.models.base import METHODS
 from jaxpoly.montecarlo.grid import Grid
+from jaxpoly.montecarlo.times import Times
+from jaxpoly.solvers.methods import METHODS
 from tests.stats import assert_mean
 
 KEY = jax.random.key(0)
@@ -81,8 +82,8 @@ def test_exact_moments_at_times_off_the_grid():
     )
 )
 def test_grid_lands_on_every_saved_time_in_short_steps(times):
-    grid = Grid(jnp.array(0.0), jnp.array(1.0), jnp.array(times), 7)
-    t, h, _ = (
+    grid = Grid(Times(jnp.array(0.0), jnp.array(1.0), jnp.array(times), None), 7)
+    t, h = (
         np.asarray(x)[: grid.reached[-1]]
         for x in jax.vmap(grid.cell)(jnp.arange(10, dtype="int32"))
     )

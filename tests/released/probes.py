@@ -51,7 +51,8 @@ def members(cls):
     found = {field.name: None for field in fields}
     for name in vars(cls):
         value = getattr(cls, name, None)
-        found[name] = signature(value) if inspect.isroutine(value) else None
+        is_method = inspect.isfunction(value) or inspect.ismethod(value)
+        found[name] = signature(value) if is_method else None
     return {name: value for name, value in found.items() if name[0] != "_"}
 
 

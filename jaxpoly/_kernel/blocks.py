@@ -9,20 +9,38 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, PyTree, UInt32
+from jaxtyping import Array, Bool, PyTree, UInt32
+
+from .jaxprs import debugging
+from .plan import Plan, Work, on_platform
 
 T = TypeVar("T")
 
 _ALIGNMENT = 64  # whole vectors, and whole antithetic pairs in every batch
 
 
+class Block(eqx.Module):
+    """Some paths, and how to step them.
+
+    Attributes:
+        index: Each path's number. Padding repeats path 0, so that it cannot put a NaN
+            into a gradient that the real paths leave finite.
+        real: Which paths are not padding.
+    """
+
+    index: UInt32[Array, " size"]
+    real: Bool[Array, " size"]
+    plan: Plan = eqx.field(static=True)
+
+
 class Blocks(eqx.Module):
-    """A plan for `paths` paths, in blocks of at most the given sizes."""
+    """The blocks that `paths` paths fall into."""
 
     paths: int = eqx.field(static=True)
-    on_cpu: int = eqx.field(static=True)
-    elsewhere: int = eqx.field(static=True)
+    work: Work = eqx.field(static=True)
+    block_size: int | None = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+    platform: str | None = eqx.field(static=True)
 
     def _layout(self, limit: int) -> tuple[int, int]:
         """The number of blocks, the same on every device, and their one size."""
@@ -30,41 +48,37 @@ class Blocks(eqx.Module):
         count = devices * math.ceil(self.paths / (devices * limit))
         return count, _ALIGNMENT * math.ceil(self.paths / (count * _ALIGNMENT))
 
-    def map(
-        self,
-        block: Callable[[UInt32[Array, " size"]], PyTree],
-        gather: Callable[[PyTree], T],
-    ) -> T:
-        """`gather` of the stacked results of `block` on each block of path indices.
+    def map(self, solve: Callable[[Block], PyTree], gather: Callable[[PyTree], T]) -> T:
+        """`gather` of the stacked results of `solve` on each block."""
 
-        The last indices may run past `paths`.
-        """
+        def run(plan: Plan) -> T:
+            count, size = self._layout(plan.block)
 
-        def run(count: int, size: int) -> T:
             def one(start: Array) -> PyTree:
-                return block(start + jnp.arange(size, dtype=jnp.uint32))
+                index = start + jnp.arange(size, dtype=jnp.uint32)
+                real = index < self.paths
+                padded = count * size > self.paths
+                return solve(
+                    Block(jnp.where(real, index, 0) if padded else index, real, plan)
+                )
 
             def each(starts: Array) -> PyTree:
                 if len(starts) == 1:
                     return jax.tree.map(lambda x: x[None], one(starts[0]))
-                return lax.map(jax.checkpoint(one, prevent_cse=False), starts)
+                body = one if debugging() else jax.checkpoint(one, prevent_cse=False)
+                return lax.map(body, starts)
 
             starts = jnp.arange(count, dtype=jnp.uint32) * size
             return gather(self._sharded(each)(starts))
 
-        def for_platform() -> T:
-            cpu, other = self._layout(self.on_cpu), self._layout(self.elsewhere)
-            if cpu == other:
-                return run(*cpu)
-            return lax.platform_dependent(
-                cpu=lambda: run(*cpu), default=lambda: run(*other)
-            )
+        def planned() -> T:
+            return on_platform(self.platform, self.work, self.block_size, run)
 
         if self.mesh is not None and jax.sharding.get_abstract_mesh().explicit_axes:
             # Explicit sharding cannot trim the padding from unevenly shared paths.
             automatic: Any = jax.sharding.auto_axes(out_sharding=PartitionSpec())
-            return automatic(for_platform)()
-        return for_platform()
+            return automatic(planned)()
+        return planned()
 
     def _sharded(self, function: Callable[[Array], Any]) -> Callable[[Array], Any]:
         if self.mesh is None:

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._approximation import Approximation
-from .._xla import stored
+from .approximation import Approximation
+from .xla import stored
 
 _REACH = math.log(2) / 2
 _TAYLOR = np.polynomial.Polynomial([1 / math.factorial(k + 1) for k in range(20)])

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .jaxprs import debugging
+from .xla import keep_threads
+
 T = TypeVar("T")
 
 _SHORT = 128  # a loop up to this long keeps every carry
@@ -25,7 +28,7 @@ def loop_length(count: int) -> int:
 
 
 def _scan(body: Callable[[T, Array], T], carry: T, length: int) -> T:
-    body = jax.checkpoint(body, prevent_cse=False)
+    body = body if debugging() else jax.checkpoint(body, prevent_cse=False)
 
     def counted(state: tuple[T, Array], _: None) -> tuple[tuple[T, Array], None]:
         return (body(*state), state[1] + 1), None
@@ -36,10 +39,19 @@ def _scan(body: Callable[[T, Array], T], carry: T, length: int) -> T:
 def checkpointed_loop(body: Callable[[T, Array], T], carry: T, count: int) -> T:
     """`carry = body(carry, k)` for each k below `loop_length(count)`."""
     outer, inner = _shape(count)
+
+    def chunk(carry: T, first: Array | int) -> T:
+        return _scan(
+            lambda carry, j: body(carry, keep_threads(first + j)), carry, inner
+        )
+
     if outer == 1:
-        return _scan(body, carry, inner)
+        return chunk(carry, 0)
+    return _scan(lambda carry, i: chunk(carry, i * inner), carry, outer)
 
-    def chunk(carry: T, i: Array) -> T:
-        return _scan(lambda carry, j: body(carry, i * inner + j), carry, inner)
 
-    return _scan(chunk, carry, outer)
+def counted_loop(body: Callable[[T, Array], T], carry: T, count: Array) -> T:
+    """The same for a traced `count`, which needs no recompiling and has no reverse."""
+    return lax.fori_loop(
+        jnp.zeros_like(count), count, lambda k, x: body(x, keep_threads(k)), carry
+    )

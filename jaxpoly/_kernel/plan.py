@@ -1,0 +1,96 @@
+"""How paths are stepped on each kind of device."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .xla import after, stored, stored_for_tangents
+
+T = TypeVar("T")
+
+# Bytes of state in one block. On the CPU a block must be long enough to pay for
+# waking the threads at each step, and short enough to stay in cache.
+_CPU_BLOCK = 2**19
+_ACCELERATOR_BLOCK = 2**25
+_SAVED_BLOCK = 2**27  # bytes of saved states in one block on the CPU
+
+
+class Work(NamedTuple):
+    """What a plan depends on. The sizes are for one path.
+
+    Attributes:
+        width: Bytes that a step works on.
+        saved: Bytes of saved states.
+        steps: The number of steps.
+        stops: The number of times that they must land on.
+        light: Whether a step is a formula for one number, on noise with no memory.
+    """
+
+    width: int
+    saved: int
+    steps: int
+    stops: int
+    light: bool
+
+
+class Plan(NamedTuple):
+    """One way to step a batch. Every plan gives the same paths, to rounding.
+
+    Attributes:
+        block: The most paths to step at once.
+        stride: The steps in one round of the loop.
+        fuses: Whether noise and step share one kernel.
+        branches: Whether to jump over an idle round, or else to run and ignore it.
+    """
+
+    block: int
+    stride: int
+    fuses: bool
+    branches: bool
+
+    def keep(self, state: PyTree) -> Callable[[T], T]:
+        """What to do with noise that is costly to compute twice."""
+        return (lambda x: stored_for_tangents(x, state)) if self.fuses else stored
+
+    def overlapped(self, draws: list[tuple]) -> list[tuple]:
+        """A round's noise, in an order that gives the processor two chains of work."""
+        if not self.fuses or len(draws) == 1:
+            return draws
+        (W, *rest), second, *others = draws
+        return [(after(W, second[0]), *rest), second, *others]
+
+    def unless_idle(self, idle: Array, body: Callable[[T], T], carry: T) -> T:
+        """`body(carry)`, which leaves `carry` as it is if `idle`, or may be skipped."""
+        return (
+            lax.cond(idle, lambda x: x, body, carry) if self.branches else body(carry)
+        )
+
+
+def for_cpu(work: Work) -> Plan:
+    block = min(_CPU_BLOCK // work.width, _SAVED_BLOCK // work.saved)
+    # Each stop may cost one idle step.
+    paired = work.light and 4 * work.stops <= max(work.steps, 4)
+    return Plan(max(1, block), 2 if paired else 1, work.light, branches=True)
+
+
+def for_accelerator(work: Work) -> Plan:
+    block = min(_ACCELERATOR_BLOCK // work.width, 16 * _SAVED_BLOCK // work.saved)
+    return for_cpu(work)._replace(block=max(1, block), branches=False)
+
+
+def on_platform(
+    platform: str | None, work: Work, block_size: int | None, run: Callable[[Plan], T]
+) -> T:
+    """`run` with the platform's plan. If that is not yet known, both are traced."""
+
+    def using(choose: Callable[[Work], Plan]) -> Callable[[], T]:
+        plan = choose(work)
+        return lambda: run(plan._replace(block=block_size or plan.block))
+
+    cpu, other = using(for_cpu), using(for_accelerator)
+    if platform is None:
+        return jax.lax.platform_dependent(cpu=cpu, default=other)
+    return cpu() if platform == "cpu" else other()

@@ -1,0 +1,133 @@
+"""Options and workarounds for XLA's CPU backend. None reaches other platforms."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+from jaxtyping import Array, PyTree
+
+from .._checks import is_traced
+
+T = TypeVar("T")
+
+# XLA stops at 256-bit vectors unless asked; a CPU without AVX-512 ignores this.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+_probe = jax.jit(lambda: jnp.zeros(()))
+
+
+def platform(inputs: PyTree) -> str | None:
+    """Where a call made now would run, or None if an enclosing `jit` will decide."""
+    probe = _probe()  # a tracer inside any `jit`, even one with no inputs
+    if is_traced(probe):
+        return None
+    arrays = [x for x in jax.tree.leaves(inputs) if isinstance(x, jax.Array)]
+    known = [x for x in (probe, *arrays) if not is_traced(x)]
+    platforms = {device.platform for x in known for device in x.devices()}
+    return platforms.pop() if len(platforms) == 1 else None
+
+
+def compiler_options(inputs: PyTree) -> dict[str, Any] | None:
+    """The options for a call made now: JAX takes them on the outermost `jit` only."""
+    return _CPU_OPTIONS if not is_traced(inputs) and platform(inputs) == "cpu" else None
+
+
+def tuned_jit(function: Callable[[Any, PyTree], T]) -> Callable[[Any, PyTree], T]:
+    """`jax.jit` of f(static, inputs), with wide vectors where they can be asked for."""
+    plain = jax.jit(function, static_argnums=0)
+    wide = jax.jit(function, static_argnums=0, compiler_options=_CPU_OPTIONS)
+    return lambda static, inputs: (wide if compiler_options(inputs) else plain)(
+        static, inputs
+    )
+
+
+def keep_threads(k: Array) -> Array:
+    """`k`, by a detour that keeps the enclosing loop on all cores.
+
+    JAX 0.12 compiles a whole loop of any size into one single-threaded kernel, unless
+    it holds an operation, such as a sort, that this kernel cannot express.
+    """
+    return lax.platform_dependent(
+        k, cpu=lambda k: jnp.sort(jnp.stack([k, k + 1]))[0], default=lambda k: k
+    )
+
+
+def after(x: Array, other: Array) -> Array:
+    """`x`, in a fused loop that computes `other` before it goes on to use `x`.
+
+    JAX 0.12 emits a loop's work in the order of first use, so independent chains end
+    up too far apart for the processor to overlap them. XLA keeps this false
+    dependence, and LLVM drops it once the order is set. It passes no gradient.
+    """
+
+    def on_cpu(x: Array, other: Array) -> Array:
+        width = jnp.finfo(x.dtype).bits
+        zero = other.view(f"uint{width}") >> (width - 1) >> 1
+        return (x.view(zero.dtype) | zero).view(x.dtype)
+
+    return lax.platform_dependent(x, other, cpu=on_cpu, default=lambda x, _: x)
+
+
+def stored(values: T) -> T:
+    """`values`, computed once and written to memory, as are their derivatives.
+
+    XLA gives each array that a step updates its own loop, and copies all the cheap
+    operations that feed it, such as a whole random number generator, into each.
+    """
+    leaves, structure = jax.tree.flatten(values)
+    return structure.unflatten(_stored_p.bind(*leaves) if leaves else [])
+
+
+@jax.custom_jvp
+def stored_for_tangents(values: PyTree, state: PyTree) -> PyTree:
+    """`values`, `stored` if `state` is being differentiated and else free to fuse."""
+    return values
+
+
+stored_for_tangents.defjvp(lambda primals, tangents: (stored(primals[0]), tangents[0]))
+
+
+def _store_on_cpu(*values: Array) -> Sequence[Array]:
+    """XLA cannot fuse across a loop, even one that never runs.
+
+    An optimization barrier alone does not serve: it is removed before fusing.
+    """
+
+    def flipped(x: Array) -> Array:
+        return ~x if x.dtype == bool else -x
+
+    return lax.while_loop(
+        lambda carry: carry[0] < 0,
+        lambda carry: (carry[0] + 1, jax.tree.map(flipped, carry[1])),
+        (lax.optimization_barrier(jnp.int32(0)), values),
+    )[1]
+
+
+def _store_nonzero(changes: Sequence[Any]) -> list[Any]:
+    kept = iter(stored([x for x in changes if type(x) is not ad.Zero]))
+    return [x if type(x) is ad.Zero else next(kept) for x in changes]
+
+
+def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    invars, outvars = (
+        [x for x, keep in zip(each, used, strict=True) if keep]
+        for each in (equation.invars, equation.outvars)
+    )
+    return used, equation.replace(invars=invars, outvars=outvars) if invars else None
+
+
+# A primitive, since JAX drops a `custom_jvp` rule from a loop that it has linearised.
+_stored_p = Primitive("stored")
+_stored_p.multiple_results = True
+_stored_p.def_impl(lambda *values: values)
+_stored_p.def_abstract_eval(lambda *values: values)
+ad.primitive_jvps[_stored_p] = lambda xs, dxs: (stored(list(xs)), _store_nonzero(dxs))
+ad.primitive_transposes[_stored_p] = lambda changes, *_: _store_nonzero(changes)
+batching.primitive_batchers[_stored_p] = lambda xs, axes: (stored(list(xs)), axes)
+partial_eval.dce_rules[_stored_p] = _drop_unused
+mlir.register_lowering(_stored_p, lambda _, *values: values)
+mlir.register_lowering(_stored_p, mlir.lower_fun(_store_on_cpu), platform="cpu")

@@ -1,0 +1,77 @@
+"""Correlated noises, as a fixed mixture of independent ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _checks, _trees
+from ..solvers.fields import State
+
+_TOLERANCE = 1e-6  # what rounding to float32 explains
+
+
+def checked_correlation(
+    correlation: Any, noise_shape: tuple[int, ...]
+) -> tuple[Array | None, tuple[int, ...]]:
+    """The correlation as an array, and the shape of the noise that it is for."""
+    if correlation is None:
+        return None, noise_shape
+    correlation = _trees.as_float(_trees.plain(correlation))
+    shape = noise_shape or correlation.shape[:1]
+    if len(shape) != 1 or correlation.shape not in ((), shape * 2):
+        raise ValueError(
+            "correlation must be an m × m matrix, or a number with noise_shape=(m,); "
+            f"got shape {correlation.shape} and noise_shape={noise_shape}"
+        )
+    _checks.between("correlation", correlation, -1 - _TOLERANCE, 1 + _TOLERANCE)
+    if (known := _checks.concrete(correlation)) is not None:
+        matrix = _as_matrix(known.astype(float), shape[0], np)
+        if abs(matrix - matrix.T).max() > _TOLERANCE:
+            raise ValueError("correlation must be symmetric, and not a Cholesky factor")
+        if abs(np.diag(matrix) - 1).max() > _TOLERANCE:
+            raise ValueError(
+                "correlation must have ones on its diagonal: put the volatilities of "
+                "a covariance matrix into the diffusion"
+            )
+        if (lowest := np.linalg.eigvalsh(matrix)[0]) < -_TOLERANCE * shape[0]:
+            raise ValueError(
+                "No noises have this correlation: it must be positive semidefinite, "
+                f"and has an eigenvalue of {lowest:.3g}"
+            )
+    return correlation, shape
+
+
+def _as_matrix(correlation: Any, size: int, numpy: Any = jnp) -> Any:
+    if correlation.ndim:
+        return correlation
+    return numpy.where(numpy.eye(size, dtype=bool), 1, correlation)
+
+
+def mixing_matrix(correlation: Array, size: int) -> Float[Array, "size size"]:
+    """The Cholesky factor. It is NaN for a matrix that is not a correlation."""
+    with jax.ensure_compile_time_eval():
+        return _cholesky(correlation, size)
+
+
+@jax.jit(static_argnums=1)
+def _cholesky(correlation: Array, size: int) -> Array:
+    """Unlike LAPACK's, this takes a singular matrix, as when two noises are one."""
+    matrix, tolerance = _as_matrix(correlation, size), _TOLERANCE * size
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        spent = rest[j, j] <= size * float(jnp.finfo(rest.dtype).eps)
+        root = jnp.sqrt(jnp.where(spent, 1, rest[j, j]))
+        column = jnp.where(spent | (jnp.arange(size) < j), 0, rest[:, j] / root)
+        return rest - jnp.outer(column, column), column
+
+    rest, columns = jax.lax.scan(eliminate, matrix, jnp.arange(size))
+    return _trees.nan_unless(abs(rest).max() <= tolerance**0.5, columns.T)
+
+
+def correlated(noise: Callable, mix: Array, t: Array, y: State, w: Array) -> State:
+    """`noise(t, y, mix @ w)`."""
+    return noise(t, y, jnp.sum(mix.astype(w.dtype) * w[None], axis=1))

@@ -1,0 +1,53 @@
+"""The check that an equation's noises commute."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool
+
+from .fields import Fields, State, derivative_along
+
+NOISE_KINDS = ("commutative", "general")
+NOT_COMMUTATIVE = (
+    "The noise does not commute, so order 1.5 is out of reach. Pass "
+    'noise="general" to estimate the space-space area and solve at order 0.5.'
+)
+
+
+def commutes(fields: Fields, t0: Any, t1: Any, y0: State) -> Bool[Array, ""]:
+    """Whether [f_v, f_w] vanishes for random v and w, at `y0` and at points near it.
+
+    Points outside the fields' domain give NaN and have no say.
+    """
+    flat_noise, to_noise = ravel_pytree(fields.ones(y0))
+    y, to_state = ravel_pytree(y0)
+    eps = float(jnp.finfo(y.dtype).eps)
+
+    def fails(fraction: Array, shifts: Array, directions: Array) -> Array:
+        t = t0 + fraction.astype(t0.dtype) * (t1 - t0)
+        point = to_state(y + fraction * (shifts[0] * y + shifts[1]) / 4)
+        v, w = (fields.along(to_noise(x)) for x in directions)
+        f_v, f_w, one, other = (
+            ravel_pytree(x)[0]
+            for x in (
+                v(t, point),
+                w(t, point),
+                derivative_along(v, w, t, point),
+                derivative_along(w, v, t, point),
+            )
+        )
+        size = abs(one) + abs(other)
+        typical = size.max() + abs(f_v).max() * abs(f_w).max() / (1 + abs(y).max())
+        return jnp.any(abs(one - other) > eps**0.5 * size + 100 * eps * typical)
+
+    normal = np.random.default_rng(0).standard_normal
+    probes = (
+        jnp.array([0, 0.01, 0.3, 0.7, 1], y.dtype),
+        jnp.asarray(normal((5, 2, y.size)), y.dtype),
+        jnp.asarray(normal((5, 2, flat_noise.size)), flat_noise.dtype),
+    )
+    with jax.debug_nans(False):
+        return ~jax.vmap(fails)(*probes).any()

@@ -1,0 +1,75 @@
+"""Fields that a step reads on its own piece of time, and nowhere else.
+
+A coefficient that jumps at a knot has two values there, and rounding decides which a
+stage at the end of a step would get. So every time is held just inside the step.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool
+
+from .._kernel.jaxprs import reads
+from .fields import Fields, State
+
+_BLOWN_UP = 8  # how many times a field may grow in the last quarter of a step
+
+
+def depends_on_time(fields: Fields, t: Array, y: State) -> bool:
+    return reads(functools.partial(_values, fields), t, y)[0]
+
+
+def margin(t: Array, h: Array, origin: Any = 0.0) -> Array:
+    """How far rounding may have moved the ends of a step, on a grid from `origin`."""
+    eps = float(jnp.finfo(t.dtype).eps)
+    reach = jnp.maximum(abs(t), abs(t + h)) + abs(origin)
+    return jnp.minimum(4 * eps * reach + eps ** (5 / 6) * h, h / 4)
+
+
+def inside(function: Callable, start: Array, end: Array) -> Callable:
+    """`function(t, ...)` with t held to [start, end], and its slopes in t intact."""
+
+    def held(t: Array, *args: Any) -> Any:
+        return function(t + lax.stop_gradient(jnp.clip(t, start, end) - t), *args)
+
+    return held
+
+
+def on_piece(fields: Fields, t: Array, h: Array, y: State, origin: Any = 0.0) -> Fields:
+    """The fields for the step from t to t + h.
+
+    If they blow up at either end, as a bridge's do, the step sees only its middle.
+    """
+    if not depends_on_time(fields, t, y):
+        return fields
+    t, h, origin = lax.stop_gradient((t, h, origin))
+    gap = margin(t, h, origin)
+    times = t + gap, t + h / 4, t + h / 2, t + 3 * h / 4, t + h - gap
+    gap = jnp.where(_blows_up(fields, times, y), h / 2, gap)
+    return fields.map(lambda function: inside(function, t + gap, t + (h - gap)))
+
+
+def _values(fields: Fields, t: Array, y: State) -> Array:
+    with jax.numpy_dtype_promotion("standard"):
+        return ravel_pytree((fields.drift(t, y), fields.noise(t, y, fields.ones(y))))[0]
+
+
+def _blows_up(fields: Fields, times: tuple, like: State) -> Bool[Array, ""]:
+    """Judged at one arbitrary state, so that all the paths share the work."""
+    y = jax.tree.map(
+        lambda y: jnp.asarray(
+            np.linspace(0.57, 0.79, y.size).reshape(y.shape), y.dtype
+        ),
+        like,
+    )
+    size = jax.jit(lambda t: abs(lax.stop_gradient(_values(fields, t, y))))
+    with jax.debug_nans(False):
+        first, *middle, last = map(size, times)
+        usual = functools.reduce(jnp.maximum, middle)
+        return jnp.any(jnp.maximum(first, last) > _BLOWN_UP * usual)
