@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
@@ -96,14 +96,10 @@ def _store_on_cpu(*values: Array) -> Sequence[Array]:
 
     An optimization barrier alone does not serve: it is removed before fusing.
     """
-
-    def flipped(x: Array) -> Array:
-        return ~x if x.dtype == bool else -x
-
     return lax.while_loop(
-        lambda carry: carry[0] < 0,
-        lambda carry: (carry[0] + 1, jax.tree.map(flipped, carry[1])),
-        (lax.optimization_barrier(jnp.int32(0)), values),
+        lambda carry: carry[0],
+        lambda carry: (False, lax.optimization_barrier(carry[1])),
+        (lax.optimization_barrier(jnp.bool_(False)), values),
     )[1]
 
 
@@ -112,7 +108,8 @@ def _store_nonzero(changes: Sequence[Any]) -> list[Any]:
     return [x if type(x) is ad.Zero else next(kept) for x in changes]
 
 
-def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
+    (equation,) = (x for x in context if isinstance(x, JaxprEqn))
     invars, outvars = (
         [x for x, keep in zip(each, used, strict=True) if keep]
         for each in (equation.invars, equation.outvars)

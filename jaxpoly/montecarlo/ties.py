@@ -94,15 +94,14 @@ def _slope(function: Callable, x: Array, direction: Array) -> PyTree:
 def _at_start(batch: Batch, block: Block) -> Carried:
     """The slopes at t0, where the state moves with its Itô drift."""
     t0, scheme = batch.times.t0, batch.scheme
-    areas = scheme.areas(t0)
-    still = [x and jnp.zeros(x.shape, x.dtype) for x in areas[1:4]]
+    still = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), scheme.areas(t0))
 
     def one(y0: Any, carried: PyTree) -> Carried:
         drift = scheme.fields.to("ito").drift(t0, y0)
 
         def moved(h: Array) -> Carried:
             y1 = combine((1, y0), (h, drift))
-            return y1, track(batch, carried, t0, h, y0, y1, type(areas)(h, *still))
+            return y1, track(batch, carried, t0, h, y0, y1, still._replace(h=h))
 
         return _slope(moved, jnp.zeros_like(t0), jnp.ones_like(t0))
 
