@@ -22,8 +22,13 @@ from .likelihood.density import transition_logpdf as transition_logpdf
 from .likelihood.fit import Fit as Fit
 from .likelihood.fit import fit as fit
 from .models.base import AbstractModel as AbstractModel
+from .models.cir import CIR as CIR
+from .models.ckls import CKLS as CKLS
+from .models.gbm import GBM as GBM
+from .models.heston import Heston as Heston
 from .models.igbm import IGBM as IGBM
 from .models.sde import SDE as SDE
+from .models.vasicek import Vasicek as Vasicek
 from .montecarlo.averages import Estimate as Estimate
 from .montecarlo.bonds import YieldCurve as YieldCurve
 from .montecarlo.bonds import bond_prices as bond_prices
