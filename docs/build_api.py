@@ -9,6 +9,7 @@ from pathlib import Path
 import jaxpoly as jp
 from jaxpoly.calibration.calibrate import Calibration
 from jaxpoly.calibration.quotes import QuoteFit
+from jaxpoly.io.models import LoadedModel
 from jaxpoly.io.series import Series
 from jaxpoly.likelihood.fit import Fit
 from jaxpoly.montecarlo.averages import Estimate
@@ -28,6 +29,7 @@ SECTIONS = {
     "_warnings": "Warnings",
 }
 RESULTS = [Paths, Estimate, YieldCurve, Convergence, Fit, Calibration, QuoteFit, Series]
+RESULTS += [LoadedModel]
 FOR_DIFFRAX = {"advance"}
 
 

@@ -16,6 +16,8 @@ from .calibration.calibrate import calibrate as calibrate
 from .calibration.quotes import QuoteFit as QuoteFit
 from .calibration.quotes import fit_curve as fit_curve
 from .calibration.quotes import fit_options as fit_options
+from .io.models import load_model as load_model
+from .io.models import save_model as save_model
 from .io.series import Series as Series
 from .io.series import read_series as read_series
 from .likelihood.density import transition_logpdf as transition_logpdf

@@ -38,7 +38,7 @@ def convergence(
     names = list(dict.fromkeys(o.listed("--methods", methods, str)))
     saved = o.chosen_model(None, a=a, b=b, sigma=sigma, y0=y0)
     settings = {"key": o.key(seed), "paths": paths}
-    problem = *o.as_igbm(saved), t1
+    problem = *o.as_model(saved), t1
     from ..montecarlo.convergence import Convergence
 
     parts = [

@@ -93,7 +93,8 @@ def fit(
             raise ValueError(_in_file_terms(str(error), dates)) from None
     cautions = [_in_file_terms(sentence, dates) for sentence in result.warnings]
     estimates = (float(x) for x in (result.model.a, result.model.b, result.model.sigma))
-    saved = SavedModel(*estimates, y0=float(values[-1]), shift=shift, units=units)
+    parameters: dict = dict(zip(("a", "b", "sigma"), estimates, strict=True))
+    saved = SavedModel("igbm", parameters, float(values[-1]), shift, units, True)
     stderr = result.stderr._asdict()
     if out is not None:
         saved.save(out)

@@ -8,7 +8,7 @@ from typer import Option
 
 import jaxpoly as jp
 
-from ..io.saved_model import SavedModel, Units
+from ..io.saved_model import Units
 from . import options as o
 from . import output
 
@@ -77,6 +77,7 @@ def fit_curve(
 
     key = o.key(seed)
     from .._warnings import CalibrationWarning
+    from ..io.models import as_saved
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CalibrationWarning)
@@ -89,10 +90,8 @@ def fit_curve(
             paths=paths,
             steps=steps,
         )
-    a, b, sigma = (
-        float(x) for x in (result.model.a, result.model.b, result.model.sigma)
-    )
-    saved = SavedModel(a, b * scale, sigma, result.y0 * scale - shift, shift, units)
+    saved = as_saved(result.model, result.y0, shift=shift / scale, units="decimal")
+    saved = saved.in_units(units)
     residuals = 1e4 * result.residuals
     rms = np.sqrt(np.mean(residuals**2))
     if out is not None:

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
-import jaxpoly as jp
-
 from ..io import options as reader
+from ..io.families import FAMILIES, ShortRate
 from ..io.mixtures import suspect_codes
-from ..io.saved_model import SavedModel, Units
+from ..io.saved_model import SavedModel, Steps, Units
 from ..io.write import check_writable
 
 if TYPE_CHECKING:
@@ -20,11 +19,18 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-PAPER = SavedModel(a=0.1, b=0.04, sigma=0.6, y0=0.06, units="decimal")
+# The paper's model, and the others with the same volatility at b.
+_PAPER, _START = {"a": 0.1, "b": 0.04, "sigma": 0.6}, 0.06
+_DEFAULTS = {
+    "igbm": _PAPER,
+    "vasicek": _PAPER | {"sigma": 0.024},
+    "cir": _PAPER | {"sigma": 0.12},
+    "ckls": _PAPER | {"sigma": 3.0, "gamma": 1.5},
+}
 
 
 def _parameter(name: str, meaning: str) -> Any:
-    default = str(getattr(PAPER, name))
+    default = str((_DEFAULTS["ckls"] | _PAPER).get(name, _START))
     return Option(
         f"--{name}", help=meaning, show_default=default, rich_help_panel="Model"
     )
@@ -36,8 +42,20 @@ def _reading(meaning: str) -> Any:
 
 A = Annotated[float | None, _parameter("a", "Speed of mean reversion.")]
 B = Annotated[float | None, _parameter("b", "Long-run level.")]
-Sigma = Annotated[float | None, _parameter("sigma", "Volatility.")]
+Sigma = Annotated[
+    float | None, _parameter("sigma", "Volatility; its default depends on --family.")
+]
+Gamma = Annotated[float | None, _parameter("gamma", "CKLS's power of y.")]
 Y0 = Annotated[float | None, _parameter("y0", "Start value.")]
+Family = Annotated[
+    ShortRate | None,
+    Option(
+        help="The short-rate model.",
+        show_default="igbm",
+        case_sensitive=False,
+        rich_help_panel="Model",
+    ),
+]
 Model = Annotated[
     Path | None,
     Option(
@@ -110,11 +128,30 @@ def settle_units(known: Units | None, given: Units | None) -> Units | None:
     return known or given
 
 
-def chosen_model(path: Path | None, **given: float | None) -> SavedModel:
-    """The saved model or else the paper's, with the parameters that were given."""
-    base = PAPER if path is None else SavedModel.load(path)
-    changes: Any = {name: x for name, x in given.items() if x is not None}
-    return dataclasses.replace(base, **changes)
+def chosen_model(
+    path: Path | None, family: ShortRate | None = None, **given: float | None
+) -> SavedModel:
+    """The saved model or else the family's default, with any numbers given."""
+    if path is None:
+        family = family or "igbm"
+        base = SavedModel(family, _DEFAULTS[family], _START, units="decimal")
+    else:
+        base = SavedModel.load(path)
+    if base.family == "heston":
+        raise ValueError(
+            f"{path} holds a Heston model, and the commands take models of one number: "
+            "open it in Python with jaxpoly.load_model"
+        )
+    if family not in (None, base.family):
+        raise ValueError(f"--family is {family}, but {path} holds {base.family}")
+    changes = {name: x for name, x in given.items() if x is not None}
+    y0 = changes.pop("y0", base.y0)
+    for name in changes.keys() - base.parameters.keys():
+        raise ValueError(
+            f"--{name} is not a parameter of the {base.family} family"
+            + (": add --family ckls" if name == "gamma" and path is None else "")
+        )
+    return dataclasses.replace(base, parameters=base.parameters | changes, y0=y0)
 
 
 def start_jax() -> None:
@@ -130,16 +167,20 @@ def key(seed: int) -> "PRNGKeyArray":
     return jax.random.key(seed)
 
 
-def as_igbm(saved: SavedModel) -> tuple["jp.IGBM", float]:
+def as_model(saved: SavedModel) -> tuple[Any, float]:
     """The model and start value of the shifted quantity."""
-    return jp.IGBM(**saved.parameters), saved.y0 + saved.shift
+    from ..io.models import as_loaded
+
+    loaded = as_loaded(saved)
+    return loaded.model, loaded.y0
 
 
 def describe(saved: SavedModel) -> str:
-    values = (
-        saved.parameters
-        | {"y0": saved.y0}
-        | ({"shift": saved.shift} if saved.shift else {})
-    )
+    values = saved.parameters | {"y0": saved.y0}
+    parts = [f"{name} = {value:.6g}" for name, value in values.items()]
+    if isinstance(saved.shift, Steps):
+        parts.append(f"a shift in {len(saved.shift.times)} pieces")
+    elif saved.shift:
+        parts.append(f"shift = {saved.shift:.6g}")
     units = " (percent)" if saved.units == "percent" else ""
-    return "IGBM with " + ", ".join(f"{k} = {v:.6g}" for k, v in values.items()) + units
+    return f"{FAMILIES[saved.family].title} with {', '.join(parts)}{units}"

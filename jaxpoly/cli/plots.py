@@ -15,7 +15,7 @@ from ..io.saved_model import SavedModel
 from ..io.series import Series
 from ..io.write import atomic
 from ..montecarlo.convergence import Convergence
-from .options import as_igbm, describe
+from .options import as_model, describe
 from .output import plain
 
 
@@ -36,8 +36,8 @@ def _sample(
 ) -> tuple[Any, Any]:
     """Times and paths, at up to 200 points of the grid."""
     ts = np.unique(np.linspace(0, steps, 201).round()) / steps * t1
-    ys = jp.simulate(*as_igbm(saved), t1, steps=steps, save_at=ts, **settings).ys
-    return ts, np.asarray(ys) - saved.shift
+    ys = jp.simulate(*as_model(saved), t1, steps=steps, save_at=ts, **settings).ys
+    return ts, np.asarray(ys) - [saved.shift_at(t) for t in ts]
 
 
 def _fan(axes: Any, xs: np.ndarray, ys: np.ndarray) -> None:
@@ -53,12 +53,13 @@ def paths(
     path: Path, saved: SavedModel, t1: float, count: int, **settings: Any
 ) -> None:
     ts, ys = _sample(saved, t1, paths=count, **settings)
-    model, y0 = as_igbm(saved)
+    model, y0 = as_model(saved)
     with _panels(path, 2, describe(saved)) as (left, right):
         left.plot(ts, ys[:12].T, lw=0.9)
         left.set(title="The first paths", xlabel="time, years", ylabel="y")
         _fan(right, ts, ys)
-        right.plot(ts, model.mean(y0, ts) - saved.shift, "k--", label="exact mean")
+        mean = np.asarray(model.mean(y0, ts)) - [saved.shift_at(t) for t in ts]
+        right.plot(ts, mean, "k--", label="exact mean")
         right.set(
             title=f"Quantiles of {count:,} paths", xlabel="time, years", ylabel="y"
         )

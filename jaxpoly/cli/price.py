@@ -15,14 +15,15 @@ from ..io.saved_model import SavedModel
 from . import options as o
 from . import output
 
-_INPUTS = ("a", "b", "sigma", "y0")
 _MOST_STEPS = 1000  # unless the user asks for more
 
 
 def price(
+    family: o.Family = None,
     a: o.A = None,
     b: o.B = None,
     sigma: o.Sigma = None,
+    gamma: o.Gamma = None,
     y0: o.Y0 = None,
     model: o.Model = None,
     units: o.UnitsOption = None,
@@ -50,20 +51,29 @@ def price(
     """Price bonds, and undiscounted calls and puts on the rate, with sensitivities."""
     o.check_plot(plot)
     ends = np.array(o.listed("--maturities", maturities, float))
-    saved = o.chosen_model(model, a=a, b=b, sigma=sigma, y0=y0)
-    if model is None and units == "percent" and None in (b, y0):
+    saved = o.chosen_model(model, family, a=a, b=b, sigma=sigma, gamma=gamma, y0=y0)
+    in_units = {"--b": b, "--y0": y0}
+    in_units |= {} if saved.family == "igbm" else {"--sigma": sigma}
+    if model is None and units == "percent" and None in in_units.values():
         raise ValueError(
-            "--units percent needs --b and --y0: the defaults are decimals"
+            f"--units percent needs {' and '.join(in_units)}: the defaults are decimals"
         )
     units = o.settle_units(saved.units, units) if model else units or "decimal"
     saved = dataclasses.replace(saved, units=units)
     strike = saved.to_decimal(
-        (saved.y0 if model else saved.b) if strike is None else strike
+        (saved.y0 if model else saved.parameters["b"]) if strike is None else strike
     )
     saved = saved.in_decimals()
     if 1 < abs(saved.y0) < np.inf:
         warnings.warn(
             f"y0 is a rate of {saved.y0:.0%}; is --units percent meant?", stacklevel=1
+        )
+    if saved.historical:
+        warnings.warn(
+            "These parameters are historical, not risk-neutral: they were fitted to a "
+            "past series, so these are not market prices. `jaxpoly fit-curve` fits to "
+            "today's.",
+            stacklevel=1,
         )
 
     key = o.key(seed)
@@ -75,7 +85,13 @@ def price(
 
         plots.prices(plot, ends, results)
     if json:
-        inputs = {"parameters": saved.parameters, "y0": saved.y0, "shift": saved.shift}
+        inputs = {
+            "family": saved.family,
+            "parameters": saved.parameters,
+            "y0": saved.y0,
+            "shift": saved.shift_as_json,
+            "historical": saved.historical,
+        }
         terms = {
             "units": "decimal",
             "maturities": ends,
@@ -92,7 +108,7 @@ def price(
 
     def slopes(name: str, i: Any = ()) -> list[str]:
         return [
-            output.number(results[name]["sensitivities"][x][i], ".4g") for x in _INPUTS
+            output.number(x[i], ".4g") for x in results[name]["sensitivities"].values()
         ]
 
     output.say(
@@ -117,7 +133,7 @@ def price(
     )
     return output.table(
         "Sensitivities (--json has their standard errors)",
-        ("", *(f"d/d {x}" for x in _INPUTS)),
+        ("", *(f"d/d {x}" for x in _inputs(saved))),
         [(f"bond {end:g}", *slopes("bonds", i)) for i, end in enumerate(ends)]
         + [(name, *slopes(name)) for name in ("call", "put")],
     )
@@ -134,7 +150,7 @@ def _checked_steps(
     _checks.positive("--maturities", ends)
     _checks.positive("--expiry", expiry)
     _checks.finite("--strike", strike)
-    (model, y0), horizon = o.as_igbm(saved), max(*ends, expiry)
+    (model, y0), horizon = o.as_model(saved), max(*ends, expiry)
     steps = steps or min(max(60, steps_needed(model, horizon)), _MOST_STEPS)
     warn_if_unreliable(model, y0, horizon, steps)
     return steps
@@ -146,19 +162,20 @@ def _estimates(
     import jax
     import jax.numpy as jnp
 
+    from ..io.models import as_loaded
     from ..montecarlo.averages import Estimate, batch_stderr
 
-    level = strike + saved.shift
+    loaded, level = as_loaded(saved), strike + saved.shift_at(expiry)
 
-    def bonds(model: jp.IGBM, y0: Any) -> dict[str, Estimate]:
-        curve = jp.yield_curve(model, y0, ends, shift=saved.shift, **settings)
+    def bonds(model: Any, y0: Any) -> dict[str, Estimate]:
+        curve = jp.yield_curve(model, y0, ends, shift=loaded.shift, **settings)
         return {
             "bonds": curve.prices,
             "zero_yields": curve.zero,
             "par_yields": curve.par,
         }
 
-    def options(model: jp.IGBM, y0: Any) -> dict[str, Estimate]:
+    def options(model: Any, y0: Any) -> dict[str, Estimate]:
         # The call goes by parity with the exact mean: a put has no heavy tail.
         put = jp.expectation(
             lambda ys: jnp.maximum(level - ys[-1], 0), model, y0, expiry, **settings
@@ -170,10 +187,12 @@ def _estimates(
         }
 
     def with_sensitivities(product: Callable) -> dict[str, dict[str, Any]]:
-        model, y0 = o.as_igbm(saved)
-        x = jnp.array([model.a, model.b, model.sigma, y0])
+        x, family = (
+            jnp.array([*saved.parameters.values(), loaded.y0]),
+            type(loaded.model),
+        )
         both = jax.jit(
-            jax.jacfwd(lambda x: (product(jp.IGBM(*x[:3]), x[3]),) * 2, has_aux=True)
+            jax.jacfwd(lambda x: (product(family(*x[:-1]), x[-1]),) * 2, has_aux=True)
         )
         slopes, values = jax.device_get(both(x))
         if not all(np.isfinite(each.value).all() for each in values.values()):
@@ -182,8 +201,10 @@ def _estimates(
             name: {
                 "value": each.value,
                 "stderr": each.stderr,
-                "sensitivities": _by_input(slopes[name].value),
-                "sensitivities_stderr": _by_input(batch_stderr(slopes[name].batches)),
+                "sensitivities": _by_input(saved, slopes[name].value),
+                "sensitivities_stderr": _by_input(
+                    saved, batch_stderr(slopes[name].batches)
+                ),
             }
             for name, each in values.items()
         }
@@ -194,5 +215,9 @@ def _estimates(
     return parts[0] | parts[1]
 
 
-def _by_input(jacobian: Any) -> dict[str, np.ndarray]:
-    return {name: np.asarray(jacobian)[..., i] for i, name in enumerate(_INPUTS)}
+def _inputs(saved: SavedModel) -> list[str]:
+    return [*saved.parameters, "y0"]
+
+
+def _by_input(saved: SavedModel, jacobian: Any) -> dict[str, np.ndarray]:
+    return dict(zip(_inputs(saved), np.moveaxis(jacobian, -1, 0), strict=True))

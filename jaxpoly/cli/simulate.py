@@ -18,17 +18,23 @@ _WORK = 2 * 10**8  # path-steps between updates of the progress bar
 
 
 def simulate(
+    family: o.Family = None,
     a: o.A = None,
     b: o.B = None,
     sigma: o.Sigma = None,
+    gamma: o.Gamma = None,
     y0: o.Y0 = None,
     model: o.Model = None,
     t1: o.T1 = 5.0,
     paths: o.Paths = 100_000,
     steps: Annotated[int, Option(help="Number of steps.", min=1)] = 100,
     method: Annotated[
-        str, Option(help="log_ode, parabola_ode, linear, milstein or euler.")
-    ] = "log_ode",
+        str | None,
+        Option(
+            help="log_ode, parabola_ode, linear, milstein or euler.",
+            show_default="the model's own best",
+        ),
+    ] = None,
     save_at: Annotated[
         str | None, Option(help="Times for --out, such as 1,2,5; t1 is always saved.")
     ] = None,
@@ -43,18 +49,21 @@ def simulate(
     if out is not None:
         check_writable("--out", out, PATH_FORMATS)
     o.check_plot(plot)
-    saved = o.chosen_model(model, a=a, b=b, sigma=sigma, y0=y0)
+    saved = o.chosen_model(model, family, a=a, b=b, sigma=sigma, gamma=gamma, y0=y0)
     ts = [t1] if save_at is None else o.listed("--save-at", save_at, float)
     ts += [t1] if ts[-1] < t1 else []
 
-    settings = {"key": o.key(seed), "steps": steps, "method": method}
-    igbm, start = o.as_igbm(saved)
+    key = o.key(seed)
+    equation, start = o.as_model(saved)
+    method = equation.default_method if method is None else method
+    settings = {"key": key, "steps": steps, "method": method}
     ys, seconds = _run(
-        igbm, start, t1, paths, save_at=ts if save_at else None, **settings
+        equation, start, t1, paths, save_at=ts if save_at else None, **settings
     )
-    ys -= saved.shift
+    ys -= [saved.shift_at(t) for t in ts]
     ends = ys[:, -1]
     report = {
+        "family": saved.family,
         "parameters": saved.parameters,
         "y0": saved.y0,
         "units": saved.units,
@@ -64,7 +73,7 @@ def simulate(
         "steps": steps,
         "mean": ends.mean(),
         "stderr": ends.std(ddof=1) / math.sqrt(paths) if paths > 1 else math.nan,
-        "exact_mean": float(igbm.mean(start, t1)) - saved.shift,
+        "exact_mean": float(equation.mean(start, t1)) - saved.shift_at(t1),
         "quantiles": dict(
             zip(map(str, _QUANTILES), np.quantile(ends, _QUANTILES), strict=True)
         ),

@@ -1,31 +1,56 @@
 """The JSON file that carries a fitted model from one command to another."""
 
+import bisect
 import dataclasses
+import itertools
 import json
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
+from .families import FAMILIES
+from .json_file import JsonFile
 from .write import atomic
 
 Units = Literal["percent", "decimal"]
 
-_FORMAT, _VERSION = "jaxpoly-model", 1
-_MAX_BYTES = 2**16
+_FORMAT, _NEWEST = "jaxpoly-model", 2
+
+
+class Steps(NamedTuple):
+    """A shift that is `values[i]` up to and at `times[i]`, and then the last value."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class SavedModel:
-    """A quantity r that starts at `y0`, where r + `shift` is IGBM(a, b, sigma).
+    """A quantity r that starts at `y0`, where r + `shift` follows the model.
 
-    Time is in years. `b`, `y0` and `shift` are in `units`, which is None if unknown.
+    It holds plain numbers, so it needs no JAX. `io.models` turns it into a model.
+
+    Attributes:
+        family: A key of `FAMILIES`.
+        parameters: By name, with time in years.
+        y0: A number, or Heston's price and variance.
+        units: Those of r, or None if unknown.
+        historical: Whether it was fitted to a history, and so is not risk-neutral.
     """
 
-    a: float
-    b: float
-    sigma: float
-    y0: float
-    shift: float = 0.0
+    family: str
+    parameters: dict[str, float]
+    y0: Any
+    shift: float | Steps = 0.0
     units: Units | None = None
+    historical: bool = False
+
+    def shift_at(self, t: float) -> float:
+        if not isinstance(self.shift, Steps):
+            return self.shift
+        return self.shift.values[bisect.bisect_left(self.shift.times[:-1], t)]
+
+    def to_decimal(self, value: float) -> float:
+        return value / 100 if self.units == "percent" else value
 
     def in_decimals(self) -> "SavedModel":
         if self.units is None:
@@ -33,63 +58,84 @@ class SavedModel:
                 f"the model does not say whether its value {self.y0:g} is in percent "
                 "or in decimals: add --units percent or --units decimal"
             )
-        b, y0, shift = map(self.to_decimal, (self.b, self.y0, self.shift))
-        return SavedModel(self.a, b, self.sigma, y0, shift, "decimal")
+        return self.in_units("decimal")
 
-    def to_decimal(self, value: float) -> float:
-        return value / 100 if self.units == "percent" else value
+    def in_units(self, units: Units) -> "SavedModel":
+        """The same law for a rate, if its own units are known."""
+        if units == self.units:
+            return self
+
+        def convert(value: float) -> float:
+            return value * 100 if units == "percent" else value / 100
+
+        parameters, shift = dict(self.parameters), self.shift
+        elasticity = parameters.get("gamma", FAMILIES[self.family].elasticity or 0)
+        parameters["sigma"] *= convert(1) ** (1 - elasticity)
+        if "b" in parameters:
+            parameters["b"] = convert(parameters["b"])
+        if isinstance(shift, Steps):
+            shift = Steps(shift.times, tuple(map(convert, shift.values)))
+        else:
+            shift = convert(shift)
+        return dataclasses.replace(
+            self, parameters=parameters, y0=convert(self.y0), shift=shift, units=units
+        )
 
     @property
-    def parameters(self) -> dict[str, float]:
-        return {"a": self.a, "b": self.b, "sigma": self.sigma}
+    def shift_as_json(self) -> Any:
+        return self.shift._asdict() if isinstance(self.shift, Steps) else self.shift
 
     def save(self, path: Path) -> None:
+        """Write the oldest version that holds the model.
+
+        A reader of version 1 passes over "historical", and gets every number right.
+        """
+        plain = self.family == "igbm" and not isinstance(self.shift, Steps)
         document = {
             "format": _FORMAT,
-            "version": _VERSION,
-            "model": "igbm",
+            "version": 1 if plain else 2,
+            "model": self.family,
             "parameters": self.parameters,
             "y0": self.y0,
-            "shift": self.shift,
+            "shift": self.shift_as_json,
             "units": self.units,
             "time_unit": "years",
-        }
+        } | ({"historical": True} if self.historical else {})
         with atomic(path) as file:
             file.write(json.dumps(document, indent=2, allow_nan=False).encode() + b"\n")
 
     @classmethod
     def load(cls, path: Path) -> "SavedModel":
-        with path.open("rb") as file:
-            text = file.read(_MAX_BYTES)
-        try:
-            document = json.loads(text)
-        except (ValueError, RecursionError):
-            document = None
+        file = JsonFile(path)
+        document = file.document
         if not isinstance(document, dict) or document.get("format") != _FORMAT:
-            raise ValueError(f"{path} is not a model saved by `jaxpoly fit --out`")
-        if document.get("version") != _VERSION:
+            raise ValueError(f"{path} is not a model saved by jaxpoly")
+        if (version := file.number(document, "version")) not in range(1, _NEWEST + 1):
             raise ValueError(
-                f"{path} has format version {document.get('version')!r}, and this "
-                f"jaxpoly reads version {_VERSION}: upgrade jaxpoly"
+                f"{path} has format version {version:g}, and this jaxpoly reads up to "
+                f"version {_NEWEST}: upgrade jaxpoly"
             )
-        for name, allowed in [
-            ("model", ["igbm"]),
-            ("time_unit", ["years"]),
-            ("units", [*get_args(Units), None]),
-        ]:
-            if document.get(name) not in allowed:
-                raise ValueError(f"{path}: {name} must be one of {json.dumps(allowed)}")
+        family = file.choice(document, "model", list(FAMILIES))
+        file.choice(document, "time_unit", ["years"])
+        historical = bool(file.choice(document, "historical", [True, False, None]))
+        table, names = document.get("parameters"), FAMILIES[family].parameters
+        parameters = {name: file.number(table, name) for name in names}
+        if version > 1 and (extra := sorted(set(document["parameters"]) - set(names))):
+            raise file.error(extra[0], f"{family} has no parameter {extra[0]}")
+        if family == "heston":
+            file.choice(document, "units", [None])
+            file.choice(document, "shift", [0.0, 0])
+            y0 = file.numbers(document, "y0", 2)
+            return cls(family, parameters, y0, historical=historical)
+        units = file.choice(document, "units", [*get_args(Units), None])
+        y0, shift = file.number(document, "y0"), _shift(file, document)
+        return cls(family, parameters, y0, shift, units, historical)
 
-        def number(table: Any, name: str) -> float:
-            value = table.get(name) if isinstance(table, dict) else None
-            if not isinstance(value, int | float) or not abs(value) < 1e300:
-                raise ValueError(
-                    f"{path}: {name} must be a finite number, got {value!r}"
-                )
-            return float(value)
 
-        a, b, sigma = (
-            number(document.get("parameters"), x) for x in ("a", "b", "sigma")
-        )
-        y0, shift = number(document, "y0"), number(document, "shift")
-        return cls(a, b, sigma, y0, shift, document.get("units"))
+def _shift(file: JsonFile, document: dict) -> float | Steps:
+    if not isinstance(table := document.get("shift"), dict):
+        return file.number(document, "shift")
+    times = file.numbers(table, "times", None)
+    if any(early >= late for early, late in itertools.pairwise((0, *times))):
+        raise file.error("times", "times must be above 0 and strictly increasing")
+    return Steps(times, file.numbers(table, "values", len(times)))

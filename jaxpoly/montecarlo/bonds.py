@@ -19,6 +19,7 @@ from ..solvers.methods import Method
 from .averages import Estimate, average, derived, unless_failed
 from .batch import Batch
 from .integral import Integral
+from .shift import ShiftLike, integrated
 from .solve import solve
 from .start import PerPath, first_start, warn_of, working_dtype
 
@@ -33,16 +34,17 @@ def bond_prices(
     steps: int,
     method: "Method | None" = None,
     sampler: str = "sobol",
-    shift: ArrayLike = 0.0,
+    shift: ShiftLike = 0.0,
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
     block_size: int | None = None,
 ) -> Estimate:
     """E exp(−∫_0^T y dt) for every maturity T, from one set of paths.
 
-    The rate is the scalar state less `shift`, in decimals. `maturities` may have any
-    shape and order; `steps` covers the longest, and each is stepped to exactly. The
-    other arguments are those of `expectation`.
+    The rate is the scalar state less `shift`, in decimals: a number, or a function of
+    time such as `fit_curve` finds. `maturities` may have any shape and order; `steps`
+    covers the longest, and each is stepped to exactly. The other arguments are those
+    of `expectation`.
 
     >>> model, key = jp.IGBM(a=0.1, b=0.04, sigma=0.6), jax.random.key(0)
     >>> bonds = jp.bond_prices(model, 0.06, [1, 5], key=key, paths=2**14, steps=32)
@@ -51,13 +53,12 @@ def bond_prices(
     """
     _checks.non_negative("maturities", maturities := _trees.plain(maturities))
     _checks.scalar("y0", first_start(y0))
-    _checks.scalar("shift", shift)
-    _checks.finite("shift", shift)
     dtype = working_dtype(dtype, model, y0)
     maturities = jnp.asarray(maturities, dtype)
     if maturities.size == 0:
         raise ValueError("maturities must hold at least one time")
     times = jnp.sort(maturities.ravel())
+    shifted = integrated(shift, times)
     batch = Batch(
         model,
         y0,
@@ -74,7 +75,8 @@ def bond_prices(
         block_size=block_size,
     )
     warn_if_unreliable(model, first_start(y0), times[-1], steps)
-    estimate = unless_failed(_discount_factors(batch, jnp.asarray(shift, dtype)), batch)
+    estimate = unless_failed(_discount_factors(batch), batch)
+    estimate = _grown(estimate, shifted)
     place = jnp.argsort(jnp.argsort(maturities.ravel())).reshape(maturities.shape)
     return jax.tree.map(lambda x: x[..., place], estimate)
 
@@ -100,12 +102,18 @@ def warn_if_unreliable(
 
 
 @compiled
-def _discount_factors(batch: Batch, shift: Array) -> tuple[Estimate, Array]:
+def _discount_factors(batch: Batch) -> tuple[Estimate, Array]:
     def sample(block: Block) -> tuple[Array, Array]:
         _, integrals, failed = solve(batch, block)
-        return jnp.exp(shift * batch.times.saved[None] - integrals), failed
+        return jnp.exp(-integrals), failed
 
     return average(batch, sample)
+
+
+@jax.jit
+def _grown(prices: Estimate, exponent: Array) -> Estimate:
+    factor = jnp.exp(exponent)
+    return jax.tree.map(lambda x: x * jnp.broadcast_to(factor, x.shape), prices)
 
 
 class YieldCurve(Printed):
