@@ -9,7 +9,6 @@ from typer import Argument, Option
 
 from ..io import options as reader
 from ..io.families import FAMILIES, ShortRate
-from ..io.mixtures import suspect_codes
 from ..io.saved_model import SavedModel, Steps, Units
 from ..io.write import check_writable
 
@@ -99,6 +98,8 @@ def missing(codes: list[str] | None) -> list[str] | None:
 
 def refuse_codes(values: "np.ndarray", given: list[str] | None) -> None:
     """Stop at what looks like a code for no value, which would ruin a fit."""
+    from ..io.mixtures import suspect_codes  # which loads pandas
+
     for sentence in suspect_codes(values, missing(given)):
         raise ValueError(sentence)
 
