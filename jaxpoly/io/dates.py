@@ -40,8 +40,10 @@ def spelled(cells: np.ndarray, numbers: np.ndarray) -> np.ndarray | None:
     for low, high, seconds, origin in _COUNTS:
         if low <= middle <= high:
             since = (np.nan_to_num(numbers).clip(low, high) - origin) * seconds
-            text = np.datetime_as_string(since.round().astype("M8[s]"), "auto")
-            return np.where((low <= numbers) & (numbers <= high), text, cells)
+            unit = "M8[s]" if (since % 86_400).any() else "M8[D]"
+            text = since.round().astype("M8[s]").astype(unit).astype("T")
+            np.copyto(text, cells, where=~((low <= numbers) & (numbers <= high)))
+            return text
     if (known % 1).any():
         return cells if all(map(match_date, cells[:200])) else None  # such as 10.2023
     is_period = any(1700 <= middle / scale < 2201 for scale in (1, 100, 10_000))

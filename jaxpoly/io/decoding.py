@@ -27,7 +27,8 @@ def decode(data: bytes, encoding: str | None, wanted: str) -> tuple[str, bool]:
         advice = f"name its encoding, as in {option('encoding', 'cp1252')}"
         raise ValueError(f"not valid {encoding or 'text'}; {advice}") from None
     _require_plain(text := text.removeprefix("\ufeff").rstrip("\x1a"))
-    return re.sub(r"\r+\n|\r", "\n", text), encoding is None
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text, encoding is None
 
 
 def _evident_encoding(data: bytes) -> str | None:

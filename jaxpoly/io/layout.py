@@ -75,11 +75,13 @@ def _upright(grid: Grid, notes: list[str]) -> tuple[Grid, np.ndarray | None]:
 
     top = max(range(len(grid.lines[:_ABOVE])), key=lambda row: len(periods(row)))
     columns, below = periods(top), grid.take(slice(top + 1, top + 20))
-    if not (columns.size and columns[0] and below.lines.size):
+    data_above = (grid.has(DATE | NUMBER, slice(top)).sum(1) > 1).sum() > 1
+    if not (columns.size and columns[0] and below.lines.size) or data_above:
         return grid, None
-    timed = below.has(DATE) | np.vectorize(PERIOD.fullmatch, "?")(below[:])
+    timed = np.vectorize(PERIOD.fullmatch, "?")(below[:])
+    timed[:, columns] = False  # values may look like years
     worded = grid.has(TEXT | DATE, [top - 1, top + 1][not top :])[:, columns]
-    if (np.delete(timed, columns, 1).mean(0) > 0.5).any() or worded.all(1).any():
+    if ((timed | below.has(DATE)).mean(0) > 0.5).any() or worded.all(1).any():
         return grid, None  # time runs down, or another row is the header
     whole = np.flatnonzero((grid.has(NUMBER) <= grid.has(WHOLE)).all(1))
     end = next(filter(is_header, whole[whole > top]), len(grid.lines))

@@ -68,11 +68,11 @@ def require_one_series(table: Table, dates: Any, keys: list, values: list) -> No
 
 def suspect_codes(values: np.ndarray, missing: Any) -> list[str]:
     """A sentence on each code such as -99.99 or 0 that is far from its neighbours."""
-    coded = np.isin(abs(values), _CODES)
-    rest, codes = values[~coded], values[coded]
-    if (missing is not None and not as_texts(missing)) or not np.diff(rest).any():
+    coded = np.flatnonzero(np.isin(abs(values), _CODES))
+    rest, codes = np.delete(values, coded), values[coded]
+    steps, after = abs(np.diff(rest[-100_000:])), coded - np.arange(len(coded))
+    if (missing is not None and not as_texts(missing)) or not steps.any():
         return []
-    steps, after = abs(np.diff(rest)), np.cumsum(~coded)[coded]
     gaps = abs(codes - rest[np.clip([after - 1, after], 0, len(rest) - 1)]).min(0)
     far = pd.Series(gaps > 5 * np.quantile(steps[steps > 0], 0.9)).groupby(codes)
     return [

@@ -73,7 +73,8 @@ class Table:
         Other rows label the columns below them, if they are laid out like the header.
         """
         labels: list[set[str]] = [set() for _ in self.header]
-        columns = {self.header[j]: j for j in self.numeric if self.header[j] > "@"}
+        columns = {self.header[j]: j for j in self.numeric}
+        columns = {name: j for name, j in columns.items() if name.strip("0123456789.,")}
         first = len(legend)
         for place, row in reversed(list(enumerate(legend + self._above))):
             cells = enumerate(row, len(labels) * (place < len(legend)))

@@ -13,7 +13,9 @@ from .layout import DATE_NAME, PERIOD
 from .options import option, quote
 from .table import Column, Table, to_numbers
 
-_OTHER_DATE = re.compile(r"matur|expir|settle|issue|updat|publi|releas|revis", re.I)
+_ASIDE = re.compile(  # times that seldom lead a table of their own
+    r"(?i)matur|expir|settle|issue|updat|publi|releas|revis|^(?:time|day|month|year)$"
+)
 _LIKE_A_DATE = re.compile(r"(?:19|20)\d\d|\d\D+\d")
 
 
@@ -23,12 +25,16 @@ def find_clocks(table: Table) -> list[int]:
     filled = (body.kinds > MISSING).sum(0)
     dates, whole, text = (2 * body.has(k).sum(0) > filled for k in (DATE, WHOLE, TEXT))
     clocks = dates | np.vectorize(DATE_NAME.fullmatch, "?")(names) & (filled > 0)
-    if not clocks.any() and whole[first := np.argmax(filled > 0)] and table.numeric[1:]:
-        for j in np.flatnonzero(whole & (names == names[first])).tolist():
-            cells, numbers = body[:, j], _numbers(table, j)
-            months = all(len(c) > 4 and PERIOD.fullmatch(c) for c in cells[:50])
-            in_sequence = months or _rises(numbers) or _rises(-numbers)
-            clocks[j] = in_sequence and spelled(cells, numbers) is not None
+    for j in np.flatnonzero(whole & ~clocks).tolist() if table.numeric[1:] else ():
+        some = body[:50, j][body.has(WHOLE, slice(50), j)]
+        months = [cell for cell in some if len(cell) > 4 and PERIOD.fullmatch(cell)]
+        leads = j == np.argmax(filled > 0) and not clocks.any()
+        if len(set(months)) > 1 and len(months) > 0.7 * len(some):
+            clocks[j] = True
+        elif leads or names[j] in names[clocks]:
+            numbers = _numbers(table, j)
+            ordered = _rises(numbers) or _rises(-numbers)
+            clocks[j] = ordered and spelled(body[:, j], numbers) is not None
     # Dates in an unknown form must be reported, or the rows' order is lost.
     for j in np.flatnonzero(text & ~clocks.any()):
         cells = body[:50, j]
@@ -38,11 +44,10 @@ def find_clocks(table: Table) -> list[int]:
 
 def _own_clocks(table: Table, clocks: list[int], index: int) -> list[int]:
     """The clocks of one column, where several tables stand side by side."""
-    names = {j: re.sub(r"[\W\d_]", "", table.header[j].lower()) for j in clocks}
-    dated = [j for j in clocks if table.body.has(DATE, ..., j).any()]
-    alike = [j for j in clocks if names[j] == names[clocks[0]]]
-    alike += [j for j in dated if not _OTHER_DATE.search(names[j])]
-    if not (cuts := sorted({j for j in alike if j - 1 not in clocks} - {*clocks[:1]})):
+    first = [table.header[j] for j in clocks[:1]]
+    aside = [j for j, n in enumerate(table.header) if _ASIDE.search(n) and [n] != first]
+    main = [j for j in clocks if j not in aside]
+    if not (cuts := [j for j in main[1:] if j - 1 not in clocks]):
         return clocks
     values = [j for j in table.numeric if j not in clocks]
     follow = values[0] < clocks[0] and values[-1] < cuts[-1]  # the dates, their values
@@ -59,7 +64,7 @@ def find_dates(table: Table, clocks: list[int], columns: list[int]) -> Any:
     if own and not (used := table.body.kinds[:, own + columns].any(1)).all():
         table.body = table.body.take(used)
     body = table.body
-    if (cells := _date_cells(table, own)) is None:
+    if (cells := _date_cells(table, own, columns[0])) is None:
         for j, name in enumerate([] if own else table.names[: columns[0]]):
             if body.has(TEXT | WHOLE, ..., j).all() and not _rises(_numbers(table, j)):
                 table.notes += [f"{name!r} is not read as dates; rows keep their order"]
@@ -70,16 +75,17 @@ def find_dates(table: Table, clocks: list[int], columns: list[int]) -> Any:
     return read_dates(Column(cells, body.lines), table.options.date_order)
 
 
-def _date_cells(table: Table, own: list[int]) -> np.ndarray | None:
+def _date_cells(table: Table, own: list[int], index: int) -> np.ndarray | None:
     body, parts = table.body, {fold(table.header[j]): j for j in own}
 
     def detail(j: int) -> tuple[bool, int]:  # days before months, before a constant
         some = body[:: len(body.lines) // 200 + 1, j]
-        return not _OTHER_DATE.search(table.header[j]), sum(map(len, set(some)))
+        return not _ASIDE.search(table.header[j]), sum(map(len, set(some)))
 
     if written := [j for j in own if body.has(DATE, ..., j).any()]:
         key = max(written, key=detail)
-        if written[1:] and fold(table.header[key]) != "date":
+        apart = any(j - 1 not in own and j < index for j in own[1:])
+        if apart or (written[1:] and fold(table.header[key]) != "date"):
             table.notes.append(f"the dates are those in {quote(table.names[key])}")
         return body[:, key]
     if {"year", "month"} <= parts.keys():
