@@ -15,6 +15,8 @@ _COUNTS = ((10_000, 80_000, 86_400, 25_569), (1e8, 5e9, 1, 0), (1e11, 5e12, 1e-3
 
 def read_dates(column: Column, order: str | None) -> np.ndarray:
     """The dates that a column spells: days, or instants if a day has several times."""
+    if column.cells.dtype.kind == "M":
+        return column.cells
     fields = to_fields(column.cells)
     order = order or (
         _order(fields, column) if fields["open"].to_numpy().any() else "day"
@@ -29,21 +31,25 @@ def read_dates(column: Column, order: str | None) -> np.ndarray:
     column.refuse(turns, "a spreadsheet may have swapped day and month; check {}")
     other = fields["months"] != fields["months"][0]
     column.refuse(other, "{} is another length of period; keep rows of one frequency")
-    instants = days + fields["time"].to_numpy("m8[ms]")
-    return days if len(pd.unique(days)) == len(pd.unique(instants)) else instants
+    return _coarsest(days + fields["time"].to_numpy("m8[ms]"), days)
 
 
-def spelled(cells: np.ndarray, numbers: np.ndarray) -> np.ndarray | None:
-    """Dates given as numbers, as text; None for a count, or a clock like 1990.25."""
+def _coarsest(instants: np.ndarray, days: np.ndarray) -> np.ndarray:
+    counts = {np.count_nonzero(np.diff(np.sort(x.view(int)))) for x in (days, instants)}
+    return days if len(counts) == 1 else instants
+
+
+def from_numbers(cells: np.ndarray, numbers: np.ndarray) -> np.ndarray | None:
+    """Dates, or text to read as dates; None for a count, or a clock like 1990.25."""
     known = numbers[~np.isnan(numbers)]
     middle = np.median(known) if known.size and known[0] not in (0, 1) else 0
     for low, high, seconds, origin in _COUNTS:
         if low <= middle <= high:
             since = (np.nan_to_num(numbers).clip(low, high) - origin) * seconds
-            unit = "M8[s]" if (since % 86_400).any() else "M8[D]"
-            text = since.round().astype("M8[s]").astype(unit).astype("T")
-            np.copyto(text, cells, where=~((low <= numbers) & (numbers <= high)))
-            return text
+            dates = (1000 * since.round()).astype("M8[ms]")
+            dates = _coarsest(dates, dates.astype("M8[D]"))
+            sound = (low <= numbers) & (numbers <= high)
+            return dates if sound.all() else np.where(sound, dates.astype("T"), cells)
     if (known % 1).any():
         return cells if all(map(match_date, cells[:200])) else None  # such as 10.2023
     is_period = any(1700 <= middle / scale < 2201 for scale in (1, 100, 10_000))

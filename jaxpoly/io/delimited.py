@@ -1,9 +1,13 @@
 """From text to rows."""
 
 import csv
+import functools
 import io
 import re
 from collections.abc import Iterable, Iterator
+from itertools import islice
+
+import numpy as np
 
 from .cells import clean
 from .grid import DATE, NUMBER, SHAPE, TEXT, kind_of
@@ -25,7 +29,7 @@ def find_delimiter(text: str, decimal: DecimalMark | None) -> str:
         return "\t"
     # Lines such as 4,25 are one column or two. The header tells, if there is one.
     if start := next((i for i, line in enumerate(filled) if _is_one_number(line)), 0):
-        return "," if len(next(split_rows(filled[start - 1], ","))[1]) > 1 else "\t"
+        return "," if next(csv.reader([filled[start - 1]]))[1:] else "\t"
     if decimal is None:
         line = next(line for line in bare if "," in line)
         place = text.count("\n", 0, text.find(line)) + 1
@@ -34,18 +38,23 @@ def find_delimiter(text: str, decimal: DecimalMark | None) -> str:
     return ","
 
 
-def split_rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The line on which each row starts, and its cells."""
+def split_rows(text: str, delimiter: str) -> Iterator[tuple[np.ndarray, list]]:
+    """Batches of rows of cells, with the line on which each row starts."""
     lines: Iterable[str] = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")
     if delimiter == " ":
         lines, delimiter = map(_spaces_to_tabs, lines), "\t"
-    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line, size = 1, 1 + 100_000 * text.count("\n") // (len(text) + 1)
     try:
-        for cells in reader:
-            if reader.line_num > line and _swallows(cells, delimiter):
-                raise csv.Error
-            if cells:
-                yield line, cells
+        while rows := list(islice(reader, size)):
+            starts = np.arange(line, line + len(rows), dtype=np.int32)
+            for i, row in enumerate(rows if reader.line_num > starts[-1] else ()):
+                inner = [part for cell in row for part in cell.split("\n")[1:]]
+                starts[i + 1 :] += len(inner)
+                if any(sum(map(_is_value, x.split(delimiter))) > 1 for x in inner):
+                    line = starts[i]  # a quoted cell has taken in rows of data
+                    raise csv.Error
+            yield starts, rows
             line = reader.line_num + 1
     except csv.Error:
         raise ValueError(f"line {line}: a quotation mark is never closed") from None
@@ -56,20 +65,18 @@ def _is_value(cell: str, kinds: int = NUMBER | DATE) -> bool:
 
 
 def _spaces_to_tabs(line: str) -> str:
+    return "\t".join([line[cell] for cell in _cells(line.translate(SHAPE))]) + "\n"
+
+
+@functools.lru_cache(1000)
+def _cells(shape: str) -> list[slice]:
     """Wide gaps separate cells; single spaces do so between values, or if alone."""
-    pieces = re.split(" {2,}", line.strip(" \n"))
-    for place, piece in enumerate(pieces):
-        words = piece.split(" ")
-        apart = len(pieces) == 1 or not any(_is_value(w, TEXT) for w in words)
-        if apart and not _is_value(piece, DATE):
-            pieces[place] = "\t".join(words)
-    return "\t".join(pieces) + "\n"
-
-
-def _swallows(cells: list[str], delimiter: str) -> bool:
-    """Whether a quoted cell of several lines has taken in rows of data."""
-    lines = (line for cell in cells for line in cell.split("\n")[1:])
-    return any(sum(map(_is_value, line.split(delimiter))) > 1 for line in lines)
+    pieces, cells = list(re.finditer(r"\S+(?: \S+)*", shape)), []
+    for piece in pieces:
+        words = list(re.compile(r"\S+").finditer(shape, *piece.span()))
+        apart = len(pieces) == 1 or not any(_is_value(w[0], TEXT) for w in words)
+        cells += words if apart and not _is_value(piece[0], DATE) else [piece]
+    return [slice(*cell.span()) for cell in cells]
 
 
 def _is_one_number(line: str) -> bool:
@@ -79,5 +86,5 @@ def _is_one_number(line: str) -> bool:
 def _score(lines: list[str], delimiter: str) -> int:
     """The characters in dates and numbers, and one more for each of them."""
     lines = [line[:1000] for line in lines if delimiter != " " or "\t" not in line]
-    cells = [c for line in lines for _, row in split_rows(line, delimiter) for c in row]
+    cells = [c for x in lines for _, rows in split_rows(x, delimiter) for c in rows[0]]
     return sum(len(cell.replace(" ", "")) + 1 for cell in cells if _is_value(cell))

@@ -4,9 +4,11 @@ import functools
 from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .cells import NO_VALUE, clean, to_number, to_years
 from .date_forms import match_date
@@ -23,7 +25,7 @@ SHAPE = str.maketrans("23456789", "11111111")  # 0 stays: 0,125 has no thousands
 class Grid:
     """Rows that are not blank. Indexing it like an array gives the cells' text."""
 
-    words: np.ndarray  # "", then the text of each cell that has any
+    words: np.ndarray  # the text of the cells, with few repeats
     places: np.ndarray  # (rows, columns): where in `words` each cell is
     kinds: np.ndarray  # (rows, columns)
     lines: np.ndarray  # (rows,): the line in the file, counted from 1
@@ -39,34 +41,38 @@ class Grid:
         parts = self.places, self.kinds, self.lines, self.widths
         return Grid(self.words, *(part[rows] for part in parts))
 
+    def numbers(self, column: int, mark: str) -> np.ndarray:
+        """A column's numbers with this decimal mark; NaN for its other cells."""
+        places, gap = self.places[:, column], "," if mark == "." else "."
+        used, values = np.zeros(len(self.words), bool), np.full(len(self.words), np.nan)
+        used[places[self.has(POINT if mark == "." else COMMA, ..., column)]] = True
+        text = np.strings.replace(self.words[used], gap, "")
+        try:
+            values[used] = np.strings.rstrip(np.strings.replace(text, mark, "."), "%")
+        except ValueError:  # currencies, brackets, other groupings
+            values[used] = [to_number(cell, mark) for cell in self.words[used]]
+        return values[places]
 
-def to_grid(rows: Iterable[tuple[int, list[str]]]) -> Grid:
+
+def to_grid(batches: Iterable[tuple[np.ndarray, list[list[str]]]]) -> Grid:
     """The grid of numbered rows, which are never all held as Python strings."""
-    lines, counts, flat = array("i"), array("i"), bytearray()
-    words, batch = [np.array([""], "T")], []
-
-    def pack() -> None:
-        text = clean("\0".join(batch)).replace(" \0", "\0").replace("\0 ", "\0")
-        words.append(np.array(list(filter(None, text.split("\0"))), "T"))
-        flat.extend(map(kind_of, text.translate(SHAPE).split("\0")[: len(batch)]))
-        batch.clear()
-
-    for line, cells in rows:
-        lines.append(line)
-        counts.append(len(cells))
-        batch += cells
-        if len(batch) > 50_000:
-            pack()
-    pack()
-    widths, width = np.array(counts), max(counts, default=1)
+    words, kinds, places, sizes = [np.array([""], "T")], bytearray(1), array("i"), []
+    for lines, rows in batches:
+        counts = np.fromiter(map(len, rows), "i")
+        sizes.append(np.array([lines, counts])[:, counts > 0])
+        codes, distinct = pd.factorize(np.fromiter(chain.from_iterable(rows), object))
+        places.frombytes((len(kinds) + codes).astype("i").tobytes())
+        text = clean("\0".join(distinct)).replace(" \0", "\0").replace("\0 ", "\0")
+        words.append(np.array(text.split("\0"), "T"))
+        kinds += bytes(map(kind_of, text.translate(SHAPE).split("\0")))
+    lines, widths = np.concatenate([np.zeros((2, 0), "i"), *sizes], 1)
+    width = int(widths.max(initial=1))
     if len(widths) * width > MAX_CELLS:
         raise ValueError(f"over the limit of {MAX_CELLS:,} cells; keep fewer columns")
-    kinds = np.zeros((len(widths), width), np.uint8)
-    kinds[np.arange(width) < widths[:, None]] = flat
-    places = np.zeros(kinds.shape, np.int32)
-    places[kinds > 0] = np.arange(1, np.count_nonzero(kinds) + 1, dtype=np.int32)
-    grid = Grid(np.concatenate(words), places, kinds, np.array(lines), widths)
-    return grid if (filled := kinds.any(axis=1)).all() else grid.take(filled)
+    table = np.zeros((len(widths), width), "i")
+    table[np.arange(width) < widths[:, None]] = places
+    grid = Grid(np.concatenate(words), table, np.array(kinds)[table], lines, widths)
+    return grid if (filled := grid.kinds.any(1)).all() else grid.take(filled)
 
 
 @functools.lru_cache(2**16)

@@ -102,7 +102,7 @@ class Table:
             doubt[doubt] = list(map(_is_ambiguous, column.cells[doubt]))
             advice = f"give {option('decimal', '.', ',')}"
             column.refuse(doubt, f"{cell} may have decimals or thousands; {advice}")
-        values = to_numbers(column.cells, kinds & {".": POINT, ",": COMMA}[mark], mark)
+        values = self.body.numbers(index, mark)
         fault = f"is not a number if {mark!r} is the decimal mark; correct it"
         column.refuse(present & ~np.isfinite(values), f"{cell} {fault}")
         codes = [plain_number(clean(code)) for code in as_texts(self.options.missing)]
@@ -124,18 +124,6 @@ class Table:
 
 def _is_ambiguous(cell: str) -> bool:
     return to_number(cell, ".") != to_number(cell, ",")
-
-
-def to_numbers(cells: np.ndarray, known: np.ndarray, mark: str) -> np.ndarray:
-    """The cells `known` to be numbers with this decimal mark; NaN for the others."""
-    values, gap = np.full(len(cells), np.nan), "," if mark == "." else "."
-    for rows in np.array_split(np.flatnonzero(known), len(known) // 100_000 + 1):
-        text = "\0".join(cells[rows]).replace(gap, "").replace(mark, ".")
-        try:
-            values[rows] = list(map(float, text.replace("%", "").split("\0")))
-        except ValueError:  # currencies, brackets, a trailing minus or other groupings
-            values[rows] = [to_number(cell, mark) for cell in cells[rows]]
-    return values
 
 
 def _evident_mark(kinds: np.ndarray) -> str:

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .cells import fold
-from .dates import read_dates, spelled
-from .grid import DATE, MISSING, NUMBER, TEXT, WHOLE
+from .dates import from_numbers, read_dates
+from .grid import COMMA, DATE, MISSING, NUMBER, TEXT, WHOLE
 from .layout import DATE_NAME, PERIOD
 from .options import option, quote
-from .table import Column, Table, to_numbers
+from .table import Column, Table
 
 _ASIDE = re.compile(  # times that seldom lead a table of their own
     r"(?i)matur|expir|settle|issue|updat|publi|releas|revis|^(?:time|day|month|year)$"
@@ -34,7 +34,7 @@ def find_clocks(table: Table) -> list[int]:
         elif leads or names[j] in names[clocks]:
             numbers = _numbers(table, j)
             ordered = _rises(numbers) or _rises(-numbers)
-            clocks[j] = ordered and spelled(body[:, j], numbers) is not None
+            clocks[j] = ordered and from_numbers(body[:, j], numbers) is not None
     # Dates in an unknown form must be reported, or the rows' order is lost.
     for j in np.flatnonzero(text & ~clocks.any()):
         cells = body[:50, j]
@@ -71,7 +71,7 @@ def find_dates(table: Table, clocks: list[int], columns: list[int]) -> Any:
         return None
     for j in own:
         if fold(table.header[j]) == "time" and re.match(r"\d\d?:\d\d", body[0, j]):
-            cells = np.strings.strip(cells + " " + body[:, j])
+            cells = np.strings.strip(cells.astype("T") + " " + body[:, j])
     return read_dates(Column(cells, body.lines), table.options.date_order)
 
 
@@ -95,15 +95,15 @@ def _date_cells(table: Table, own: list[int], index: int) -> np.ndarray | None:
         quarters = np.strings.lstrip(body[:, parts["quarter"]], "Qq")
         return body[:, parts["year"]] + "Q" + quarters
     for j in own:
-        if (cells := spelled(body[:, j], _numbers(table, j))) is not None:
+        if (cells := from_numbers(body[:, j], _numbers(table, j))) is not None:
             return cells
     # What is no mere clock, such as 0, 1, 2, is reported as unreadable dates.
     return body[:, own[0]] if own and not _rises(_numbers(table, own[0])) else None
 
 
 def _numbers(table: Table, index: int) -> np.ndarray:
-    cells = np.strings.replace(table.body[:, index], ",", ".")  # no clock has thousands
-    return to_numbers(cells, table.body.has(NUMBER, ..., index), ".")
+    commas = (table.body.kinds[:, index] & NUMBER == COMMA).any()
+    return table.body.numbers(index, "," if commas else ".")
 
 
 def _rises(numbers: np.ndarray) -> bool:
@@ -115,7 +115,9 @@ def in_order(table: Table, dates: np.ndarray, values: np.ndarray) -> np.ndarray:
     """One row for each date with a value, oldest first. Equal repeats count once."""
     rows, keep = pd.DataFrame(values).dropna(how="all"), table.options.duplicates
     rows["date"] = dates[rows.index]
-    if keep is None and not rows["date"].is_unique:
+    if (np.diff(dates) > np.timedelta64(0, "s")).all():
+        return rows.index.to_numpy()
+    if keep is None:
         rows = rows.drop_duplicates()
         for date in dates[rows.index[rows.duplicated("date")][:1]]:
             a, b = table.body.lines[rows.index[rows["date"] == date][:2]]
