@@ -61,8 +61,9 @@ def _maturity(table: Table, index: int) -> float | None:
     """That in a column's name or labels. Bare numbers take the unit in the corner."""
     name, corner = table.header[index], table.header[0]
     if count := plain_number(name):
-        years = count / per_year(corner if re.search(r"s\b", corner) else "")  # not Day
-        return years if 0 < years <= 100 else None
+        unit = per_year(corner if re.search(r"s\b", corner) else "")  # but not "Day"
+        longest = max(plain_number(each) or 0 for each in table.header) / unit
+        return count / unit if count > 0 and longest <= 100 else None
     found = set(map(to_years, table.labels[index])) - {None}
     return to_years(name) or (found.pop() if len(found) == 1 else None)
 

@@ -12,7 +12,6 @@ _CODE_PAGES = [
     "cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253",
     "cp1254", "cp1255", "cp1256", "mac_roman", "cp850",
 ]  # fmt: skip
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _TAGS = "html|head|body|meta|title|script|table|div|h1|p"
 
 
@@ -61,7 +60,7 @@ def _code_page(data: bytes, wanted: str) -> str:
 
 def _require_plain(text: str) -> None:
     head = text[:4096]
-    if "\0" in text or len(_CONTROL.findall(head)) > len(head) / 50:
+    if "\0" in text or len(re.findall(r"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
         raise ValueError("the file is binary; give a text file or a workbook")
     if re.match(rf"(?i)\s*<(?:!|\?xml|(?:{_TAGS})\b)", head):
         raise ValueError("the file is HTML or XML, perhaps an error page; get a CSV")

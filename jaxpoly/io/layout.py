@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .cells import plain_number
-from .grid import DATE, MISSING, NUMBER, TEXT, WHOLE, Grid
+from .grid import DATE, MATURITY, MISSING, NUMBER, TEXT, WHOLE, Grid
 from .options import quote
 
 DATE_NAME = re.compile(
@@ -38,10 +38,11 @@ def find_layout(grid: Grid, keys: int) -> Layout | None:
     grid, across = _upright(grid, notes) if grid.has(NUMBER).any() else (grid, None)
     numbers = grid.has(NUMBER)
     counts, dates = grid.has(keys).sum(0), grid.has(DATE, numbers.any(1)).sum(0)
-    dated = 2 * dates.max() >= counts.max()
+    dated = 2 * dates.max() >= numbers.sum(0).max()
     key = int(np.argmax(dates if dated else 2 * counts > counts.max()))
     keyed = grid.has(DATE if dated else keys, ..., key)
     valued = np.delete(numbers, key, 1).any(1)
+    keyed &= dated | valued | (grid.has(MATURITY).sum(1, "i") < 2)  # not a header
     if not numbers.any() or not (rows := _extent(grid, key, keyed, valued)).size:
         return None
     above = grid.take(slice(first := max(rows[0] - _ABOVE, 0), rows[0]))
@@ -49,10 +50,10 @@ def find_layout(grid: Grid, keys: int) -> Layout | None:
     top = None if header is None else first + header
     rows, end = _first_table(grid, rows, top, key, keyed | valued, notes)
     # Any other row with a number is pointed out, unless it is evidently metadata.
-    numbers[: rows[0]] &= ~grid.has(WHOLE, slice(rows[0]))  # such as "Decimals,2"
+    before = slice(max(rows[0] - 1, 0 if top is None else top + 1))
+    numbers[before] &= ~grid.has(WHOLE, before)  # such as "Decimals,2"
     numbers[rows] = numbers[end:] = False
-    strays = np.flatnonzero(numbers.any(1))
-    strays = strays[(np.strings.find(grid[strays, 0], ":") < 0)]
+    strays = [r for r in np.flatnonzero(numbers.any(1)) if ":" not in grid[r, 0]]
     strays = [r for r in strays if r != top or not DATE_NAME.match(grid[r, 0] or "day")]
     for row in strays[:1]:
         more = f", nor are {len(strays) - 1:,} more such rows" * (len(strays) > 1)
@@ -76,10 +77,10 @@ def _upright(grid: Grid, notes: list[str]) -> tuple[Grid, np.ndarray | None]:
     top = max(range(len(grid.lines[:_ABOVE])), key=lambda row: len(periods(row)))
     columns, below = periods(top), grid.take(slice(top + 1, top + 20))
     data_above = (grid.has(DATE | NUMBER, slice(top)).sum(1) > 1).sum() > 1
-    if not (columns.size and columns[0] and below.lines.size) or data_above:
+    if data_above or not below.lines.size or len(columns) < (3 if 0 in columns else 1):
         return grid, None
     timed = np.vectorize(PERIOD.fullmatch, "?")(below[:])
-    timed[:, columns] = False  # values may look like years
+    timed[:, columns[columns > 0]] = False  # values may look like years
     worded = grid.has(TEXT | DATE, [top - 1, top + 1][not top :])[:, columns]
     if ((timed | below.has(DATE)).mean(0) > 0.5).any() or worded.all(1).any():
         return grid, None  # time runs down, or another row is the header
@@ -140,10 +141,7 @@ def _header(rows: list[Any], key: int, numeric: np.ndarray, across: bool) -> int
 def _first_table(
     grid: Grid, rows: Any, header: int | None, key: int, data: Any, notes: list[str]
 ) -> tuple[np.ndarray, int]:
-    """The rows before a second header, and where that table starts.
-
-    The same header again, before more dates of the same form, continues the table.
-    """
+    """The rows before a second table, and its start. A header may also just repeat."""
     values = grid.has(NUMBER, rows).any(0) & (np.arange(len(grid.kinds[0])) != key)
     end, repeats = len(data), []
     for row in rows[1:-1][~data[rows[1:-1]]]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .cells import fold
-from .grid import MISSING
+from .grid import MISSING, NUMBER
 from .options import as_texts, listing, quote
 from .table import Table
 
@@ -47,7 +47,7 @@ def require_one_series(table: Table, dates: Any, keys: list, values: list) -> No
     stacked = dates is not None and len(pd.unique(dates[rows])) < 0.7 * rows.sum()
     keys = keys + [j for name in table.options.where or {} for j in table.find(name)]
     for j in sorted({*range(len(table.names))} - {*keys, *values}):
-        name, numeric = table.names[j], j in table.numeric
+        name, numeric = table.names[j], table.body.has(NUMBER, ..., j).any()
         named = bool(_SERIES_NAME.search(name))
         plain = not numeric or (table.body.kinds[rows, j] > MISSING).all()
         if _FLAG_NAME.search(name) or (numeric and not (plain and (named or stacked))):
@@ -56,7 +56,8 @@ def require_one_series(table: Table, dates: Any, keys: list, values: list) -> No
         # Labels recur. Only text that evidently names series need not.
         evident = stacked or (named and dates is not None)
         most = 0.5 if numeric else 1 if evident else 0.9
-        flags = all(map(_FLAG.fullmatch, labels)) or ("" in labels and not stacked)
+        notes = "" in labels and not stacked and j > min(keys + values)
+        flags = notes or all(map(_FLAG.fullmatch, labels))
         if 1 < len(labels) <= most * rows.sum() and (named or not flags):
             label = next(filter(None, labels))
             raise ValueError(

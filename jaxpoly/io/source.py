@@ -34,6 +34,7 @@ def open_table(path: Any, column: str, keys: int, options: Options) -> Iterator[
             data, guessed = decode(data, options.encoding, column)
             sheets, delimiter = {"": data}, find_delimiter(data, options.decimal)
         table = _choose(sheets, delimiter, column, keys, options)
+        table.formats_unseen = isinstance(data, bytes) and b"xl/styles.xml" not in data
         del data, sheets
         select(table)
         yield table

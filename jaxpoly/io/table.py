@@ -12,6 +12,7 @@ from .layout import Layout
 from .options import Options, as_texts, option, quote
 
 _PERCENT = re.compile(r"%|per ?cent(?!il)|prozent|pour ?cent|\bpct\b", re.I)
+_UNSEEN = "the percents are small; if they have a percent format, save it as .xlsx"
 
 
 class Column(NamedTuple):
@@ -33,7 +34,7 @@ class Table:
     ) -> None:
         self.body, above, header, self._across, self.notes = layout
         self.options, self._above = options, above[:].tolist()
-        blank = [""] * len(self.body[0])
+        self.formats_unseen, blank = False, [""] * len(self.body[0])
         self.numeric: list[int] = np.flatnonzero(self.body.has(NUMBER).any(0)).tolist()
         self.header: list[str] = blank if header is None else self._above[header]
         uses, kind = Counter(self.header), "column" if self._across is None else "line"
@@ -42,7 +43,7 @@ class Table:
             name if name and uses[name] == 1 else f"{name} {kind} {place}".lstrip()
             for name, place in zip(self.header, places, strict=True)
         ]
-        self.labels = self._labels(legend, len(legend) + (header or 0))
+        self.labels = self._labels(legend, header or 0)
         dotted = any(re.match(r"\d\d?\.\d\d?\.\d\d", cell) for cell in self.body[0])
         continental = separator == ";" or dotted
         self._mark = _evident_mark(self.body.kinds) or ("" if continental else ".")
@@ -69,23 +70,21 @@ class Table:
     def _labels(self, legend: list[list[str]], header: int) -> list[set[str]]:
         """What the file says of each column, and any code that ends that in brackets.
 
-        A row that names a column elsewhere than above it is that column's legend.
-        Other rows label the columns below them, if they are laid out like the header.
+        A row that names a column elsewhere than above it is that column's legend. In a
+        file with no legend, rows laid out like the header label the columns below.
         """
         labels: list[set[str]] = [set() for _ in self.header]
-        columns = {self.header[j]: j for j in self.numeric}
-        columns = {name: j for name, j in columns.items() if name.strip("0123456789.,")}
-        first = len(legend)
-        for place, row in reversed(list(enumerate(legend + self._above))):
-            cells = enumerate(row, len(labels) * (place < len(legend)))
-            moved = {columns[cell] for j, cell in cells if columns.get(cell, j) != j}
+        columns = {n: j for j in self.numeric if not plain_number(n := self.names[j])}
+        rows, first = [[""] * len(labels) + row for row in legend] + self._above, 0
+        for place, row in enumerate(rows, -len(legend)):
+            moved = {columns[c] for j, c in enumerate(row) if columns.get(c, j) != j}
             if len(moved) == 1 and place != header:
                 labels[moved.pop()].update(row)
-                first = max(first, min(place, header))
-            elif place >= first:
-                aligned = not row[0] or all(row[j] for j in self.numeric)
-                for j, cell in enumerate(row if aligned or place >= header else ()):
-                    labels[j].update([cell, *re.findall(r"\(([^()]+)\)$", cell)])
+                first = header if 0 <= place < header else first
+        for place, row in enumerate(self._above[first:], first):
+            aligned = place >= header or not row[0] or all(row[j] for j in self.numeric)
+            for j, cell in enumerate(row if aligned else ()):
+                labels[j].update([cell, *re.findall(r"\(([^()]+)\)$", cell)])
         return [set(map(fold, each)) - {""} for each in labels]
 
     def numbers(self, index: int) -> tuple[np.ndarray, bool]:
@@ -111,14 +110,17 @@ class Table:
         signed = bool(2 * signs[present].sum() > present.sum())
         fault = "is in other units than the rest: give every value a % sign, or none"
         column.refuse(present & (signs != signed), f"{cell} {fault}")
-        return values, signed or self._labelled_percent(index)
+        labelled = not signed and self._labelled_percent(index)
+        if labelled and self.formats_unseen and not (abs(values) >= 0.2).any():
+            self.notes += {_UNSEEN} - {*self.notes}
+        return values, signed or labelled
 
     def _labelled_percent(self, index: int) -> bool:
         """Whether its labels say so, or a line of units for one series or a curve."""
         labels, name = list(self.labels[index]), self.names[index]
         if len(self.numeric) == 1 or to_years(name) or plain_number(name):
-            lines = [" ".join(row) for row in self._above if sum(map(bool, row)) <= 2]
-            labels += [line for line in lines if re.search(r"(?i)\bunits?\b", line)]
+            rows = (row for row in self._above if not all(row[j] for j in self.numeric))
+            labels += re.findall(r"(?i).*\bunits?\b.*", "\n".join(map(" ".join, rows)))
         return any(map(_PERCENT.search, labels))
 
 

@@ -36,7 +36,8 @@ def find_clocks(table: Table) -> list[int]:
             ordered = _rises(numbers) or _rises(-numbers)
             clocks[j] = ordered and from_numbers(body[:, j], numbers) is not None
     # Dates in an unknown form must be reported, or the rows' order is lost.
-    for j in np.flatnonzero(text & ~clocks.any()):
+    text &= ~clocks & (np.isin(names, names[clocks]) | ~clocks.any())
+    for j in np.flatnonzero(text):
         cells = body[:50, j]
         clocks[j] = 2 * len(set(filter(_LIKE_A_DATE.search, cells))) > len(cells) > 1
     return np.flatnonzero(clocks).tolist()
@@ -44,13 +45,12 @@ def find_clocks(table: Table) -> list[int]:
 
 def _own_clocks(table: Table, clocks: list[int], index: int) -> list[int]:
     """The clocks of one column, where several tables stand side by side."""
-    first = [table.header[j] for j in clocks[:1]]
-    aside = [j for j, n in enumerate(table.header) if _ASIDE.search(n) and [n] != first]
-    main = [j for j in clocks if j not in aside]
+    names, first = table.header, [table.header[j] for j in clocks[:1]]
+    main = [j for j in clocks if names[j] in first or not _ASIDE.search(names[j])]
     if not (cuts := [j for j in main[1:] if j - 1 not in clocks]):
         return clocks
-    values = [j for j in table.numeric if j not in clocks]
-    follow = values[0] < clocks[0] and values[-1] < cuts[-1]  # the dates, their values
+    values = [j for j in table.numeric if not table.body.has(WHOLE, ..., j).all()]
+    follow = bool(values) and values[0] < clocks[0] and values[-1] < cuts[-1]
     block = min(np.searchsorted([clocks[0]] * follow + cuts, index), len(cuts))
     return [j for j in clocks if np.searchsorted(cuts, j, "right") == block]
 
@@ -64,18 +64,18 @@ def find_dates(table: Table, clocks: list[int], columns: list[int]) -> Any:
     if own and not (used := table.body.kinds[:, own + columns].any(1)).all():
         table.body = table.body.take(used)
     body = table.body
-    if (cells := _date_cells(table, own, columns[0])) is None:
+    if (cells := _date_cells(table, clocks, own, columns[0])) is None:
         for j, name in enumerate([] if own else table.names[: columns[0]]):
             if body.has(TEXT | WHOLE, ..., j).all() and not _rises(_numbers(table, j)):
                 table.notes += [f"{name!r} is not read as dates; rows keep their order"]
         return None
     for j in own:
-        if fold(table.header[j]) == "time" and re.match(r"\d\d?:\d\d", body[0, j]):
+        if fold(table.header[j]) == "time" and re.match(r"\d\d?:", max(body[:9, j])):
             cells = np.strings.strip(cells.astype("T") + " " + body[:, j])
     return read_dates(Column(cells, body.lines), table.options.date_order)
 
 
-def _date_cells(table: Table, own: list[int], index: int) -> np.ndarray | None:
+def _date_cells(table: Table, clocks: list[int], own: list[int], index: int) -> Any:
     body, parts = table.body, {fold(table.header[j]): j for j in own}
 
     def detail(j: int) -> tuple[bool, int]:  # days before months, before a constant
@@ -84,7 +84,8 @@ def _date_cells(table: Table, own: list[int], index: int) -> np.ndarray | None:
 
     if written := [j for j in own if body.has(DATE, ..., j).any()]:
         key = max(written, key=detail)
-        apart = any(j - 1 not in own and j < index for j in own[1:])
+        rivals = [j for j in clocks if table.header[j] != table.header[key]]
+        apart = any(j < index and j not in range(own[0], key + 2) for j in rivals)
         if apart or (written[1:] and fold(table.header[key]) != "date"):
             table.notes.append(f"the dates are those in {quote(table.names[key])}")
         return body[:, key]
@@ -115,9 +116,7 @@ def in_order(table: Table, dates: np.ndarray, values: np.ndarray) -> np.ndarray:
     """One row for each date with a value, oldest first. Equal repeats count once."""
     rows, keep = pd.DataFrame(values).dropna(how="all"), table.options.duplicates
     rows["date"] = dates[rows.index]
-    if (np.diff(dates) > np.timedelta64(0, "s")).all():
-        return rows.index.to_numpy()
-    if keep is None:
+    if keep is None and not rows["date"].is_unique:
         rows = rows.drop_duplicates()
         for date in dates[rows.index[rows.duplicated("date")][:1]]:
             a, b = table.body.lines[rows.index[rows["date"] == date][:2]]

@@ -42,6 +42,8 @@ def test_a_legend_labels_the_column_that_it_names(read, legend):
 def test_metadata_labels_no_column(read):
     with pytest.raises(ValueError, match="no column '10 year'"):
         read(f"First,2 year / Second,10 year / {TWO}", "10 year")
+    with pytest.raises(ValueError, match="no column '10 year'"):
+        read("A2,2 year / A10,10 year / date,A2 / 2024-01-02,4.1", "10 year")
 
 
 LONG = "2024-01,A,1.1 / 2024-02,A,1.2 / 2024-03,B,7.2 / 2024-04,B,7.3"
@@ -69,6 +71,11 @@ def test_series_told_apart_by_numbers_or_by_two_columns(read):
     with pytest.raises(ValueError, match="--where Area=US"):
         read(text, where={"X": "B"})
     assert read(text, where={"X": "B", "Area": "UK"}).values.tolist() == [70.2, 70.3]
+
+
+def test_labels_written_once_for_each_series(read):
+    with pytest.raises(ValueError, match="tells apart the series 'A', '', 'B'"):
+        read("X,Date,Y / A,2024-01,1 / ,2024-02,2 / B,2024-03,7 / ,2024-04,8")
 
 
 @pytest.mark.parametrize("labels", ["*", ["A", "B"]])
@@ -108,7 +115,7 @@ def test_flags_and_notes_are_no_series(read, name, a, b):
         "A,Date,B,Date / 4.1,2024-01-02,91,2024-01-31 / 4.2,2024-01-03,92,2024-02-29",
         ",A,,,B / 20240102,4.1,,20240131,91 / 20240103,4.2,,20240229,92",
         "Date,A,Monat,B / 2024-01-02,4.1,45322,91 / 2024-01-03,4.2,45351,92",
-        "X,A,Y,B / ,,2024-01-31,91 / 2024-01-02,4.1,2024-02-29,92 / 2024-01-03,4.2,,",
+        "X,A,X,B / ,,2024-01-31,91 / 2024-01-02,4.1,2024-02-29,92 / 2024-01-03,4.2,,",
     ],
 )
 def test_pairs_side_by_side_keep_their_own_dates(read, text):
@@ -116,10 +123,20 @@ def test_pairs_side_by_side_keep_their_own_dates(read, text):
     assert points(read(text, "B")) == {"2024-01-31": 91, "2024-02-29": 92}
 
 
+def test_pairs_under_different_names_say_whose_dates(read):
+    text = "X,A,Y,B / 2024-01-02,4.1,2024-01-31,91 / 2024-01-03,4.2,2024-02-29,92"
+    with pytest.warns(UserWarning, match="the dates are those in 'Y'"):
+        assert points(read(text, "B")) == {"2024-01-31": 91, "2024-02-29": 92}
+    with pytest.raises(ValueError, match=r"cannot read 'R6\.1\.9'"):
+        read("X,A,X,B / 2024-01-02,4.1,R6.1.9,91 / 2024-01-03,4.2,R6.1.5,92", "B")
+
+
 def test_an_expiry_is_no_pair(read):
     text = "Date,A,Expiry,B / 2024-01-02,1,2024-06-30,3 / 2024-01-03,2,2024-07-31,4"
     with pytest.warns(UserWarning, match="the dates are those in 'Date'"):
         assert points(read(text, "B")) == {"2024-01-02": 3, "2024-01-03": 4}
+    text = "n,Date,A,End / 1,2024-01-02,1.5,2024-06-30 / 2,2024-01-03,2.5,2024-07-31"
+    assert points(read(text)) == {"2024-01-02": 1.5, "2024-01-03": 2.5}
 
 
 MONTHS = ",RF / 202401,0.41 / 202402,0.42 / 202403,0.43"

@@ -3,7 +3,10 @@ import datetime
 import numpy as np
 import pytest
 
+from jaxpoly.io.cells import to_years
 from jaxpoly.io.curve import read_curve
+
+pytestmark = pytest.mark.filterwarnings("ignore:rates.csv")
 
 TREASURY = """Date,"1 Mo","1.5 Month","1 Yr","10 Yr"
 03/17/2025,,,,
@@ -27,6 +30,7 @@ def test_a_chosen_row_skips_blank_cells(text_file, date):
     curve = read_curve(text_file(TREASURY), date)
     assert curve.maturities.tolist() == [1 / 12, 1, 10]
     assert curve.yields.tolist() == [4.38, 4.23, 4.47]
+    assert curve.notes == ("no yield for '1.5 Month'",)
 
 
 def test_other_labels_do_not_imply_percent(text_file):
@@ -66,6 +70,12 @@ def test_two_columns(text_file, text, percent):
         (TREASURY, "Friday", "YYYY-MM-DD"),
         (TREASURY.replace("4.09", "4.O9"), None, "line 3: '4.O9' in column '1 Yr'"),
         ("Date,Rate\n2025-03-14,4.3\n", None, "a curve needs"),
+        ("Date,3,12,120\n2025-03-14,4.3,4.4,4.5\n", None, "a curve needs"),
+        (
+            "基準日,1年,2年\nR6.1.9,0.1,0.2\nR6.1.5,0.1,0.3",
+            None,
+            "cannot read 'R6.1.9'",
+        ),
         ("1,2.5,3\n2,3.5,4\n", None, "a curve needs"),
         ("1Y,4.5\n2Y,4.4\n", "2025-03-14", "no dates"),
         ("1Y,4.5\n12M,4.4\n", None, "1-year maturity has two yields"),
@@ -76,3 +86,64 @@ def test_two_columns(text_file, text, percent):
 def test_refusals(text_file, text, date, message):
     with pytest.raises(ValueError, match=message):
         read_curve(text_file(text), date)
+
+
+MATURITIES = {
+    1 / 365: ["O/N", "ON", "Overnight rate"],
+    0.25: ["DGS3MO", "RIFLGFCM03_N.B", "3ヶ月", "3 Monate"],
+    1: ["1年", "12M", "52 weeks"],
+    2: ["BD.CDN.2YR.DQ.YLD"],
+    5: ["SVENY05"],
+    10: ["DGS10", "10Y Bond", "10-year (U2_10Y.YLD)"],
+    None: ["T10Y2Y", "1-3Y", "1YTO3Y", "Over 10 years", "10Y spread", "DTB3", "2024年"],
+}
+
+
+@pytest.mark.parametrize(("years", "labels"), MATURITIES.items())
+def test_labels(years, labels):
+    assert [to_years(label) for label in labels] == [years] * len(labels)
+
+
+@pytest.mark.parametrize(
+    ("header", "percent"),
+    [
+        ("Rates,,,(Unit : %)\nDate,1Y,5Y,10Y", True),
+        ("Date,1,5,10", False),
+        ("Day,1,5,10", False),
+        (",Spot curve\nmonths:,12,60,120", False),
+        ("A,1 year\nB,5 years\nC,10 years\nDate,A,B,C", False),
+    ],
+)
+def test_headers(text_file, header, percent):
+    curve = read_curve(text_file(f"{header}\n2024-01-02,0.1,0.5,0.9\n"))
+    assert curve.maturities.tolist() == [1, 5, 10]
+    assert (curve.yields.tolist(), curve.percent) == ([0.1, 0.5, 0.9], percent)
+    assert curve.notes == ()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Date,1Y,Long,10Y\n2024-01-02,4.1,4.9,4.5",
+        "Tenor,Yield\n1Y,4.1\n10Y,4.5\nLong,4.9",
+        "Tenor,Yield\nLong,4.9\n1Y,4.1\n10Y,4.5",
+    ],
+)
+def test_what_has_no_maturity_is_named(text_file, text):
+    curve = read_curve(text_file(text))
+    assert (curve.labels.tolist(), curve.yields.tolist()) == (["1Y", "10Y"], [4.1, 4.5])
+    assert "'Long" in curve.notes[0]
+
+
+def test_curves_are_not_mixed(text_file):
+    path = text_file("Date,Area,1Y,2Y\n2024-01-02,US,4,5\n2024-01-02,UK,3,2")
+    with pytest.raises(ValueError, match="--where Area=US"):
+        read_curve(path, duplicates="last")
+    assert read_curve(path, where={"Area": "US"}).yields.tolist() == [4, 5]
+    with pytest.raises(ValueError, match="different dates"):
+        read_curve(text_file("Date,1Y,Date,2Y\n2024-01-02,4,2024-01-03,5"))
+
+
+def test_dates_across(text_file):
+    curve = read_curve(text_file("Tenor,2024-01-03,2024-01-02\n1Y,4,3\n2Y,5,2"))
+    assert (str(curve.date), curve.yields.tolist()) == ("2024-01-03", [4, 5])

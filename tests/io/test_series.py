@@ -8,6 +8,8 @@ import pytest
 
 from jaxpoly import read_series
 
+pytestmark = pytest.mark.filterwarnings("ignore:rates.csv")
+
 DAYS = ["2024-01-12", "2024-01-15", "2024-01-16"]
 VALUES = [4.25, -0.5, 4.0]
 ROWS = "2024-01-12,4.25\n2024-01-15,-0.5\n2024-01-16,4\n"

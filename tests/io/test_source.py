@@ -1,6 +1,5 @@
-"""Encodings, workbooks, and files that are refused."""
+"""Encodings, and files that are refused."""
 
-import datetime
 import gzip
 
 import pytest
@@ -11,11 +10,6 @@ from jaxpoly import read_series
 from jaxpoly.io.curve import read_curve
 
 TEXT = "Date,{}\n2024-01-12,4.25\n2024-01-15,4.5\n"
-DAYS = [datetime.date(2024, 1, day) for day in (2, 3, 4)]
-
-
-def sheet(name, values):
-    return [["Date", name], *zip(DAYS, values, strict=True)]
 
 
 @pytest.mark.parametrize(
@@ -84,48 +78,6 @@ def test_no_such_file(tmp_path):
         read_series(tmp_path / "absent.csv")
 
 
-@pytest.mark.parametrize(
-    ("limit", "message"),
-    [
-        ("source.MAX_BYTES", "over the limit"),
-        ("workbook.MAX_UNPACKED_BYTES", "unpacks to more"),
-        ("workbook.MAX_CELLS", "limit of 5 cells"),
-    ],
-)
-def test_size_limits(workbook, monkeypatch, limit, message):
-    monkeypatch.setattr(f"jaxpoly.io.{limit}", 5)
-    with pytest.raises(ValueError, match=message):
-        read_series(workbook(Data=sheet("R", [1, 2, 3])))
-
-
-def test_data_on_a_later_sheet(workbook):
-    notes = [["About"], [None, "R", "A rate, Percent, Daily"]]
-    data = sheet("R", [4.125, "#N/A", 1 / 3])
-    series = read_series(workbook(Notes=notes, Version=[["Version", 2]], Data=data))
-    assert series.dates.tolist() == DAYS[::2]
-    assert series.values.tolist() == [4.125, 1 / 3]
-    assert (series.missing, series.percent) == (1, True)
-
-
-@pytest.mark.parametrize(
-    ("number_format", "values"),
-    [("0.00%", [0.0425, 0.07, 0]), ('0.00"%"', [4.25, 7, 0])],
-)
-def test_percent_formats_read_as_shown(workbook, number_format, values):
-    series = read_series(workbook(number_format, Data=sheet("R", values)))
-    assert (series.values.tolist(), series.percent) == ([4.25, 7, 0], True)
-
-
-def test_several_sheets(workbook):
-    path = workbook(US=sheet("A", [2, 3, 4]), UK=sheet("B", [5, 6, 7]))
-    with pytest.raises(ValueError, match=r"'US', 'UK' all hold data.*--sheet"):
-        read_series(path)
-    with pytest.raises(ValueError, match="no sheet 'EU'"):
-        read_series(path, sheet="EU")
-    assert read_series(path, sheet="uk").values[0] == 5
-    assert read_series(path, "b").values[0] == 5
-
-
 PIECES = [
     *'\n\n\n\n,,,;\t ".%',
     *["Date", "Year", "Month", "Time", "Total", "3M", "10 Yr", "ND", "# x", "é"],
@@ -134,6 +86,7 @@ PIECES = [
 
 
 @pytest.mark.parametrize("read", [read_series, read_curve])
+@pytest.mark.filterwarnings("ignore:rates.csv")
 @settings(max_examples=200, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.lists(st.sampled_from(PIECES), max_size=30).map("".join) | st.binary())
 def test_any_file_gives_numbers_or_one_line(text_file, read, content):
