@@ -42,17 +42,20 @@ class Blocks(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
     platform: str | None = eqx.field(static=True)
 
-    def _layout(self, limit: int) -> tuple[int, int]:
+    def _layout(self, plan: Plan) -> tuple[int, int]:
         """The number of blocks, the same on every device, and their one size."""
         devices = 1 if self.mesh is None else self.mesh.size
-        count = devices * math.ceil(self.paths / (devices * limit))
-        return count, _ALIGNMENT * math.ceil(self.paths / (count * _ALIGNMENT))
+        count = devices * math.ceil(self.paths / (devices * plan.block))
+        vectors = math.ceil(self.paths / (count * _ALIGNMENT))
+        # Arrays that lie a multiple of 4 KB apart evict each other from the cache.
+        staggered = plan.staggers and vectors >= 64
+        return count, _ALIGNMENT * (vectors | 1 if staggered else vectors)
 
     def map(self, solve: Callable[[Block], PyTree], gather: Callable[[PyTree], T]) -> T:
         """`gather` of the stacked results of `solve` on each block."""
 
         def run(plan: Plan) -> T:
-            count, size = self._layout(plan.block)
+            count, size = self._layout(plan)
 
             def one(start: Array) -> PyTree:
                 index = start + jnp.arange(size, dtype=jnp.uint32)
@@ -71,14 +74,7 @@ class Blocks(eqx.Module):
             starts = jnp.arange(count, dtype=jnp.uint32) * size
             return gather(self._sharded(each)(starts))
 
-        def planned() -> T:
-            return on_platform(self.platform, self.work, self.block_size, run)
-
-        if self.mesh is not None and jax.sharding.get_abstract_mesh().explicit_axes:
-            # Explicit sharding cannot trim the padding from unevenly shared paths.
-            automatic: Any = jax.sharding.auto_axes(out_sharding=PartitionSpec())
-            return automatic(planned)()
-        return planned()
+        return on_platform(self.platform, self.work, self.block_size, run)
 
     def _sharded(self, function: Callable[[Array], Any]) -> Callable[[Array], Any]:
         if self.mesh is None:

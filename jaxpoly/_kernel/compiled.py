@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._checks import is_traced
@@ -72,6 +73,14 @@ def _distinct_arrays(leaves: list) -> tuple[list, tuple[int | None, ...]]:
 
 @tuned_jit
 def _evaluate(call: _Call, arrays: list) -> PyTree:
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        # Explicit sharding cannot trim the padding from unevenly shared paths.
+        automatic: Any = jax.sharding.auto_axes(out_sharding=PartitionSpec())
+        return automatic(functools.partial(_apply, call))(arrays)
+    return _apply(call, arrays)
+
+
+def _apply(call: _Call, arrays: list) -> PyTree:
     args, kwargs = call.structure.unflatten(
         constant if place is None else arrays[place]
         for constant, place in zip(call.constants, call.places, strict=True)

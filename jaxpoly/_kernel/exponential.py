@@ -21,6 +21,22 @@ _excess = Approximation(
 _slope = Approximation(_TAYLOR.deriv(), -_REACH, _REACH, float32=5, float64=10)
 
 
+_HIGH, _LOW = 0.693359375, -2.1219444005469057e-4  # log 2, in an exact part and a rest
+
+
+def exponential(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """e^x with no division, which keeps its chain of dependent operations short."""
+    info = jnp.finfo(x.dtype)
+    bias = info.maxexp - 1
+    x = jnp.clip(x, -(bias + 1) * math.log(2), (bias + 2) * math.log(2))
+    n = jnp.round(x * (1 / math.log(2)))
+    r = x - n * _HIGH - n * _LOW
+    lower = jnp.clip(n, 1 - bias, bias)
+    bits = (lower.astype(jnp.int32) + bias).astype(f"int{info.bits}") << info.nmant
+    rest = jnp.where(n < lower, 0, 1 + (n - lower) * (n - lower))
+    return (1 + r + r * r * _excess(r)) * rest * lax.bitcast_convert_type(bits, x.dtype)
+
+
 @jax.custom_jvp
 def exp_and_ratio(
     x: Float[Array, "*batch"],

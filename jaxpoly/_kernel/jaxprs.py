@@ -8,6 +8,20 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
+# Elementwise operations, with about how many instructions each takes on the CPU.
+ELEMENTWISE = {
+    **dict.fromkeys(["add", "add_any", "sub", "mul", "neg", "abs", "max", "min"], 1),
+    **dict.fromkeys(["eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "xor"], 1),
+    **dict.fromkeys(["select_n", "convert_element_type", "stop_gradient", "square"], 1),
+    **dict.fromkeys(["floor", "ceil", "round", "sign", "clamp", "is_finite"], 2),
+    **dict.fromkeys(["integer_pow", "lt_to", "le_to", "eq_to"], 4),
+    **dict.fromkeys(["div", "sqrt", "rsqrt"], 8),
+    **dict.fromkeys(["exp", "exp2", "expm1", "log", "log1p", "tanh", "logistic"], 40),
+    **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "rem"], 100),
+    **dict.fromkeys(["sinh", "cosh", "asinh", "acosh", "atanh", "pow", "cbrt"], 100),
+    **dict.fromkeys(["erf", "erfc", "erf_inv", "lgamma", "digamma"], 100),
+}
+
 
 def debugging() -> bool:
     """Whether the user has turned `jit` off, and so expects to see real values."""
@@ -28,6 +42,11 @@ def inputs(jaxpr: Jaxpr) -> list[Any]:
     return [*jaxpr.constvars, *jaxpr.invars]
 
 
+def avals(atoms: Sequence[Any]) -> list[Any]:
+    """The shapes and dtypes of variables or literals."""
+    return [atom.aval for atom in atoms]
+
+
 def callee(equation: JaxprEqn) -> tuple[Jaxpr, list] | None:
     """The jaxpr and constants of a `jit` call, or None for any other equation."""
     if equation.primitive.name != "jit":
@@ -43,13 +62,21 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def is_elementwise(equation: JaxprEqn) -> bool:
+    """Whether each entry of the result depends on the operands' same entry alone."""
+    inner = list(jaxprs_in_params(equation.params))
+    if equation.primitive.name in ("jit", "custom_jvp_call"):
+        return all(is_elementwise(each) for jaxpr in inner for each in jaxpr.eqns)
+    spreads = equation.primitive.name == "broadcast_in_dim"
+    return equation.primitive.name in ELEMENTWISE or (
+        spreads and not getattr(equation.invars[0].aval, "shape", True)
+    )
+
+
 def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     """The results of an equation on new operands."""
     primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(
-            *operands, **primitive.get_bind_params(equation.params)
-        )
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 
 

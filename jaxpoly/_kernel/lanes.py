@@ -3,14 +3,17 @@
 from collections.abc import Callable
 
 import jax
-from jaxtyping import PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .unrolling import LARGEST_STATE, unroll
 
 
 class Lanes:
     """`step(shared, state, noise)`, which gives one path's next state, for a block.
 
-    The block's state is held in a form of this class's choosing, whose leaves all
-    have the paths on one axis. The noise has its paths along the last axis.
+    A small state is held as one array over the paths for each of its numbers, and its
+    step is unrolled. The noise has its paths along the last axis.
 
     Args:
         step: The function.
@@ -22,15 +25,44 @@ class Lanes:
     def __init__(
         self, step: Callable, shared: PyTree, state: PyTree, noise: PyTree
     ) -> None:
+        self._like = state = jax.eval_shape(lambda: state)
+        step = jax.jit(step)  # traced once, whichever way it runs
+
+        def on_numbers(shared: PyTree, own: tuple[list[Array], PyTree]) -> list[Array]:
+            return _numbers(step(shared, self._assembled(own[0]), own[1]))
+
+        unrolled = None
+        if sum(x.size for x in jax.tree.leaves(state)) <= LARGEST_STATE:
+            numbers = jax.eval_shape(_numbers, state)
+            unrolled = unroll(on_numbers, shared, (numbers, noise))
+        self._split = unrolled is not None
+        if unrolled is not None:
+            step = lambda shared, state, noise: unrolled(shared, (state, noise))  # noqa: E731
         self._step = jax.jit(jax.vmap(step, (None, 0, -1)))
 
     def enter(self, states: PyTree) -> PyTree:
         """The inner form of states that have the paths along their first axis."""
-        return states
+        return jax.vmap(_numbers)(states) if self._split else states
 
     def leave(self, lanes: PyTree) -> PyTree:
         """The inverse of `enter`."""
-        return lanes
+        return jax.vmap(self._assembled)(lanes) if self._split else lanes
 
     def __call__(self, shared: PyTree, lanes: PyTree, noise: PyTree) -> PyTree:
         return self._step(shared, lanes, noise)
+
+    def _assembled(self, numbers: list[Array]) -> PyTree:
+        supply = iter(numbers)
+
+        def leaf(like: Array) -> Array:
+            elements = [next(supply) for _ in range(like.size)]
+            if not like.shape:
+                return elements[0]
+            return jnp.array(elements, like.dtype).reshape(like.shape)
+
+        return jax.tree.map(leaf, self._like)
+
+
+def _numbers(tree: PyTree) -> list[Array]:
+    leaves = jax.tree.leaves(tree)
+    return [x for y in leaves for x in (jnp.unstack(y.ravel()) if y.ndim else [y])]

@@ -7,6 +7,7 @@ import jax
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .unrolling import LARGEST_STATE
 from .xla import after, stored, stored_for_tangents
 
 T = TypeVar("T")
@@ -22,18 +23,28 @@ class Work(NamedTuple):
     """What a plan depends on. The sizes are for one path.
 
     Attributes:
-        width: Bytes that a step works on.
+        itemsize: Bytes in a number.
+        numbers: How many are in the state, or in the noise if that has more.
+        widest: How many are in the largest array of the user's functions.
+        memory: How many steps' worth of noise the sampler holds.
         saved: Bytes of saved states.
         steps: The number of steps.
         stops: The number of times that they must land on.
         light: Whether a step is a formula for one number, on noise with no memory.
     """
 
-    width: int
+    itemsize: int
+    numbers: int
+    widest: int
+    memory: int
     saved: int
     steps: int
     stops: int
     light: bool
+
+    @property
+    def small(self) -> bool:
+        return self.numbers <= LARGEST_STATE and self.widest <= max(self.numbers**2, 16)
 
 
 class Plan(NamedTuple):
@@ -44,12 +55,14 @@ class Plan(NamedTuple):
         stride: The steps in one round of the loop.
         fuses: Whether noise and step share one kernel.
         branches: Whether to jump over an idle round, or else to run and ignore it.
+        staggers: Whether to pad a block whose length is a round number.
     """
 
     block: int
     stride: int
     fuses: bool
     branches: bool
+    staggers: bool
 
     def keep(self, state: PyTree) -> Callable[[T], T]:
         """What to do with noise that is costly to compute twice."""
@@ -70,15 +83,28 @@ class Plan(NamedTuple):
 
 
 def for_cpu(work: Work) -> Plan:
-    block = min(_CPU_BLOCK // work.width, _SAVED_BLOCK // work.saved)
-    # Each stop may cost one idle step.
-    paired = work.light and 4 * work.stops <= max(work.steps, 4)
-    return Plan(max(1, block), 2 if paired else 1, work.light, branches=True)
+    # A small system is stepped one number at a time, so its width does not count.
+    width = work.itemsize * work.memory * (1 if work.small else work.numbers)
+    block = min(
+        _CPU_BLOCK // (1 if work.light else 2) // width, _SAVED_BLOCK // work.saved
+    )
+    # Each stop may cost an idle step or two, but a branch copies the state.
+    few_stops = 4 * work.stops <= max(work.steps, 4)
+    return Plan(
+        block=max(1, block),
+        stride=2 if work.light and few_stops else 1,
+        fuses=work.light,
+        branches=not few_stops,
+        staggers=not work.light,
+    )
 
 
 def for_accelerator(work: Work) -> Plan:
-    block = min(_ACCELERATOR_BLOCK // work.width, 16 * _SAVED_BLOCK // work.saved)
-    return for_cpu(work)._replace(block=max(1, block), branches=False)
+    block = min(
+        _ACCELERATOR_BLOCK // (work.itemsize * work.memory * work.numbers),
+        16 * _SAVED_BLOCK // work.saved,
+    )
+    return for_cpu(work)._replace(block=max(1, block), branches=False, staggers=False)
 
 
 def on_platform(

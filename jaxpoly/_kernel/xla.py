@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 # XLA stops at 256-bit vectors unless asked; a CPU without AVX-512 ignores this.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+_PARTS = {"float32": "float32", "float64": "float64", "uint32": "float32"}
 
 _probe = jax.jit(lambda: jnp.zeros(()))
 
@@ -92,10 +94,20 @@ stored_for_tangents.defjvp(lambda primals, tangents: (stored(primals[0]), tangen
 
 
 def _store_on_cpu(*values: Array) -> Sequence[Array]:
-    """XLA cannot fuse across a loop, even one that never runs.
+    """A kernel has one output, so two values go as the parts of a complex number."""
+    like = max(values, key=lambda x: x.size)
+    alike = all(x.shape == like.shape and x.dtype == like.dtype for x in values)
+    if len(values) != 2 or not alike or like.dtype.name not in _PARTS:
+        return _barrier(values)
+    real, imaginary = (x.view(_PARTS[like.dtype.name]) for x in values)
+    both = _barrier(lax.complex(real, imaginary))
+    return both.real.view(like.dtype), both.imag.view(like.dtype)
 
-    An optimization barrier alone does not serve: it is removed before fusing.
-    """
+
+def _barrier(values: T) -> T:
+    """Before JAX 0.12, XLA fuses across a barrier, but not across an idle loop."""
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(values)
     return lax.while_loop(
         lambda carry: carry[0],
         lambda carry: (False, lax.optimization_barrier(carry[1])),
@@ -109,7 +121,7 @@ def _store_nonzero(changes: Sequence[Any]) -> list[Any]:
 
 
 def _drop_unused(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
-    (equation,) = (x for x in context if isinstance(x, JaxprEqn))
+    equation: Any = context[-1]  # what comes before it differs between versions
     invars, outvars = (
         [x for x, keep in zip(each, used, strict=True) if keep]
         for each in (equation.invars, equation.outvars)

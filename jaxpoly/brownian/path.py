@@ -22,6 +22,18 @@ def _is_cells(node: Any) -> bool:
     return isinstance(node, Cells)
 
 
+def _check_resolution(t0: Any, t1: Any) -> None:
+    """diffrax would round the ends of a short, distant interval into each other."""
+    dtype = _checks.float_dtype(None, t0, t1)
+    if _checks.is_traced((t0, t1)):
+        return
+    if float(t1) - float(t0) < 64 * jnp.finfo(dtype).eps * abs(float(t0)):
+        raise ValueError(
+            f"{dtype} cannot resolve the interval from {t0} to {t1}: count time from "
+            "a nearer origin"
+        )
+
+
 class BrownianPath(diffrax.AbstractBrownianPath):
     """Brownian motion on a grid of `steps` equal cells, with its Lévy areas.
 
@@ -68,6 +80,7 @@ class BrownianPath(diffrax.AbstractBrownianPath):
             raise ValueError(f"levy_area must be one of {names}, got {levy_area!r}")
         self.t0, self.t1 = t0, t1
         self.steps, self.levy_area = _checks.count("steps", steps), levy_area
+        _check_resolution(t0, t1)
 
         if isinstance(shape, tuple) and all(isinstance(n, int) for n in shape):
             shape = jax.ShapeDtypeStruct(shape, _checks.float_dtype(None))

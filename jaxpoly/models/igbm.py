@@ -19,6 +19,7 @@ from .inverse_gamma import InverseGamma
 from .sde import SDE
 from .stratonovich import Stratonovich
 
+_SCHEMES = ("log_ode", "parabola_ode", "linear", "milstein", "euler")
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _GAUSS_LEGENDRE = np.stack([(_NODES + 1) / 2, _WEIGHTS / 2], axis=1).tolist()
 
@@ -93,13 +94,7 @@ class IGBM(AbstractModel):
 
     def closed_form(self, method: str) -> Rule | None:
         """The five schemes of the paper's section 4."""
-        return {
-            "log_ode": self._log_ode,
-            "parabola_ode": self._parabola_ode,
-            "linear": self._linear,
-            "milstein": self._milstein,
-            "euler": self._euler,
-        }.get(method)
+        return getattr(self, f"_{method}") if method in _SCHEMES else None
 
     def bond_cautions(self, y0: State) -> Iterator[str]:
         if min(float(self.a) * float(self.b), float(y0)) < 0 < float(self.sigma):

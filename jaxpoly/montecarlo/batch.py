@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .. import _checks, _trees
 from .._kernel.blocks import Blocks
 from .._kernel.plan import Work
+from .._kernel.staging import widest
 from .._kernel.xla import platform
 from ..models.base import AbstractModel
 from ..solvers.fields import State
@@ -82,7 +83,10 @@ class Batch(eqx.Module):
 
         numbers, noises = _trees.size(one), math.prod(scheme.noise_shape)
         work = Work(
-            width=dtype.itemsize * max(numbers, noises) * self.sampler.memory,
+            itemsize=dtype.itemsize,
+            numbers=max(numbers, noises),
+            widest=widest(scheme),
+            memory=self.sampler.memory,
             saved=dtype.itemsize * numbers * len(times.saved),
             steps=self.steps,
             stops=times.stops,

@@ -182,7 +182,7 @@ def _differences(
     dtype, with_K = batch.times.t0.dtype, any(scheme.uses_K for scheme in schemes)
     h = batch.times.span / count.astype(dtype)
     fine_h = h / ratio.astype(dtype)
-    w = batch.scheme.fields.like
+    w = batch.scheme.like
     shapes = w, w, w if with_K else None
 
     def stepper(scheme: Scheme, h: Array) -> Lanes:

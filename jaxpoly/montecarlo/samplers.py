@@ -65,8 +65,8 @@ class Random(AbstractSampler):
         self.seed, self.index = seeds(key, shape), index
 
     def _words(self, k: Array) -> Pair:
-        step = k.astype(jnp.uint32)
-        return jax.vmap(lambda i: threefry(self.seed, i, step), out_axes=-1)(self.index)
+        index = jnp.expand_dims(self.index, range(self.seed.ndim - 1))
+        return threefry(self.seed[..., None, :], index, k.astype(jnp.uint32))
 
     def draw(self, k: Array, h: Array, carry: None, keep: Keep) -> tuple[Pair, None]:
         radial, angular = keep(self._words(k))

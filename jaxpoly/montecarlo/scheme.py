@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool
 
 from .. import _checks, _trees
-from .._kernel.staging import stage
+from .._kernel.staging import is_library_code, stage
 from ..brownian.areas import Areas
 from ..models.base import AbstractModel, Rule
 from ..solvers.commuting import NOT_COMMUTATIVE, commutes
@@ -25,15 +25,16 @@ class Scheme(eqx.Module):
     """All that the loop knows of a model and a method. It is safe to pass to `jit`.
 
     Attributes:
-        fields: The equation, in the calculus that it was written in.
+        like: The shape and dtype of W.
         advance: Maps (t, h, y, areas) to the next state.
         closed: Whether that is the model's own formula.
         uses_K: Whether it wants the area K.
         needs_commuting: Whether it is wrong unless the noises commute.
     """
 
-    fields: Fields
+    _equation: AbstractModel | Fields
     advance: Rule
+    like: jax.ShapeDtypeStruct = eqx.field(static=True)
     closed: bool = eqx.field(static=True)
     uses_K: bool = eqx.field(static=True)
     needs_commuting: bool = eqx.field(static=True)
@@ -47,15 +48,8 @@ class Scheme(eqx.Module):
         has_K: bool = True,
     ) -> None:
         method = model.default_method if method is None else method
-        w = jax.ShapeDtypeStruct(tuple(model.noise_shape), t0.dtype)
-        fields = model.fields(model.calculus)
-        self.fields = Fields(
-            stage(fields.drift, t0, y0),
-            stage(fields.noise, t0, y0, w),
-            w,
-            fields.calculus,
-            fields.twin and stage(fields.twin, t0, y0),
-        )
+        self.like = w = jax.ShapeDtypeStruct(tuple(model.noise_shape), t0.dtype)
+        self._equation = model if is_library_code(model) else _staged(model, t0, y0, w)
         rule = model.closed_form(method) if isinstance(method, str) else None
         self.closed, self.uses_K, self.needs_commuting = rule is not None, False, False
         if rule is None:
@@ -69,14 +63,22 @@ class Scheme(eqx.Module):
             )
         self.advance = stage(_trees.as_pytree(rule), t0, t0, y0, self.areas(t0))
 
+    @property
+    def fields(self) -> Fields:
+        """The equation, in the calculus that it was written in."""
+        equation = self._equation
+        if isinstance(equation, AbstractModel):
+            return equation.fields(equation.calculus)
+        return equation
+
     def areas(self, h: Array) -> Areas:
         """The shapes of what drives a step."""
-        w = self.fields.like
+        w = self.like
         return Areas(h, w, w, w if self.uses_K else None)
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
-        return self.fields.like.shape
+        return self.like.shape
 
     def checked_start(self, y0: State, one: State, times: Times) -> State:
         """`y0`, if the noise is of the kind that the method needs near the state `one`.
@@ -106,9 +108,16 @@ class Scheme(eqx.Module):
         return ~functools.reduce(jnp.logical_and, finite)
 
 
+def _staged(model: AbstractModel, t: Array, y: State, w: Any) -> Fields:
+    fields = model.fields(model.calculus)
+    drift, noise = stage(fields.drift, t, y), stage(fields.noise, t, y, w)
+    twin = fields.twin and stage(fields.twin, t, y)
+    return Fields(drift, noise, w, fields.calculus, twin)
+
+
 def step_fields(fields: Fields, t0: Array, t: Array, h: Array, y: State) -> Fields:
     """The Stratonovich fields as one step of a solve from `t0` sees them."""
-    return on_piece(fields, t, h, y, t0).to("stratonovich")
+    return on_piece(fields.factored(t, y), t, h, y, t0).to("stratonovich")
 
 
 def _by_solver(

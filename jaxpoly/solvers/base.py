@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import _checks
+from .._kernel.unrolling import unroll
 from .._trees import combine, size
 from ..brownian.areas import Areas
 from .commuting import NOISE_KINDS, NOT_COMMUTATIVE, commutes
@@ -85,8 +86,13 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
         t0, t1, y0 = jax.tree.map(jnp.asarray, (t0, t1, y0))
         fields, areas = read(terms, t0, t1, args)
         h = t1 - t0 + jax.lax.stop_gradient(solver_state)
-        fields = on_piece(fields, t0, h, y0)
-        y1, error = self.advance(fields, t0, h, y0, areas)
+        fields = on_piece(fields.factored(t0, y0), t0, h, y0)
+
+        def advance(times: tuple[Array, Array], own: tuple) -> tuple:
+            return self.advance(fields, *times, own[0], Areas(times[1], *own[1:]))
+
+        times, own = (t0, h), (y0, *areas[1:])
+        y1, error = (unroll(advance, times, own) or advance)(times, own)
         if (more := self.area_error(fields, t0, h, y0, areas)) is not None:
             more = jax.lax.stop_gradient(more)
             error = jax.tree.map(lambda inner, outer: abs(inner) + outer, error, more)

@@ -79,5 +79,7 @@ def _contract(matrix: Any, w: Array) -> Array:
     batch = matrix.ndim - w.ndim
     if matrix.shape[batch:] != w.shape or batch < 0:
         raise ValueError
+    if not w.ndim:
+        return matrix * w
     # A product and a sum fuse with the code around them, where a `dot` does not.
     return jnp.sum(matrix * w[(None,) * batch], axis=range(batch, matrix.ndim))

@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from .._trees import combine
+from .._kernel.factoring import factors
+from .._trees import combine, size
 from ..brownian.areas import Areas, space_space_time_matrix
 
 State = PyTree[Array]
@@ -19,6 +20,7 @@ Field = Callable[[Array, State], State]
 JVP = Callable[[Callable, tuple, tuple], tuple[State, State]]
 
 CALCULI = ("ito", "stratonovich")
+_HALF = {"ito": -0.5, "stratonovich": 0.5}  # of Σ f_i′f_i, to leave each calculus
 
 
 class Fields(eqx.Module):
@@ -58,6 +60,26 @@ class Fields(eqx.Module):
         drift = self.twin or Partial(_other_drift, self)
         return Fields(drift, self.noise, self.like, calculus, self.drift)
 
+    def factored(self, t: Array, y: State) -> "Fields":
+        """The same fields, made cheap if each row of the diffusion is d_i(y_i) B_i.
+
+        Then ½ Σ f_i′f_i is ½ d d′ times the squared lengths of the rows of B.
+        """
+        split = None if self.twin else factors(self.noise, t, y, self.ones(y))
+        if split is None:
+            return self
+
+        def noise(t: Array, y: Array, w: Array) -> Array:
+            return jnp.multiply(*split(t, y, w))
+
+        def twin(t: Array, y: Array) -> Array:
+            w = self.ones(y)
+            d, slope = jax.jvp(lambda y: split(t, y, w)[0], (y,), (jnp.ones_like(y),))
+            lengths = sum_over_noises(lambda e: split(t, y, e)[1] ** 2, w)
+            return self.drift(t, y) + _HALF[self.calculus] * lengths * d * slope
+
+        return Fields(self.drift, noise, self.like, self.calculus, twin)
+
     def map(self, change: Callable[[Callable], Callable]) -> "Fields":
         """The fields with `change` applied to each of their functions."""
         twin = self.twin and change(self.twin)
@@ -72,8 +94,7 @@ def _other_drift(fields: Fields, t: Array, y: State) -> State:
         lambda e: derivative_along(fields.along(e), fields.along(e), t, y),
         fields.ones(y),
     )
-    weight = -0.5 if fields.calculus == "ito" else 0.5
-    return combine((1, fields.drift(t, y)), (weight, correction))
+    return combine((1, fields.drift(t, y)), (_HALF[fields.calculus], correction))
 
 
 def secant(function: Callable, at: tuple, direction: tuple) -> tuple[State, State]:
@@ -128,3 +149,20 @@ def mean_L_row(h: Array, areas: Areas, unit: Noise) -> Noise:
     j = tuple(None if x is None else ravel_pytree(x)[0] for x in areas[1:4])
     i = tuple(None if x is None else (x * e).sum() for x in j)
     return unflatten(space_space_time_matrix(h.astype(e.dtype), i, j, e))
+
+
+def sum_with_mean_L(
+    term: Callable[[Noise, Noise], State], h: Array, areas: Areas
+) -> State:
+    """Σ_ij term(e_i, e_j) E[L_ij] / h, for a `term` that is linear in each argument."""
+    W, H, K = areas.W, areas.H, areas.K
+    if size(W) == 1:
+        return sum_over_noises(lambda e: term(e, mean_L_row(h, areas, e)), W)
+    # The matrix is a few outer products and a multiple of the identity.
+    trace = sum_over_noises(lambda e: term(e, e), W)
+    if K is None:
+        return combine((3 / 5, term(H, H)), (h / 30, trace))
+    cubic = term(K, combine((60 / 7, K), (-1 / 2, W))), term(W, K)
+    return combine(
+        (3 / 5, term(H, H)), (1, cubic[0]), (-1 / 2, cubic[1]), (3 * h / 140, trace)
+    )

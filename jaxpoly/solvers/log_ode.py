@@ -6,16 +6,14 @@ import diffrax
 import equinox as eqx
 from jaxtyping import Array
 
-from .._trees import combine, size
+from .._trees import combine
 from ..brownian.areas import Areas
 from .fields import (
     Fields,
-    Noise,
     State,
     bracket,
     double_bracket,
-    mean_L_row,
-    sum_over_noises,
+    sum_with_mean_L,
 )
 from .polynomial import AbstractPolynomialSolver
 from .runge_kutta import flow
@@ -59,22 +57,17 @@ class LogODE(AbstractPolynomialSolver):
         # since they hold slopes in time, which may be infinite at an end.
         increment, middle = fields.increment(h, W), t + h / 2
 
-        def second(y: State) -> State:
-            def row(e: Noise) -> State:
-                return double_bracket(fields, e, mean_L_row(h, areas, e), h)(middle, y)
-
-            return sum_over_noises(row, W)
-
-        # With m noises that term costs m brackets. It is of size h², so one value from
-        # the middle of the step serves every stage.
-        frozen = None
-        if size(W) > 1:
-            frozen = second(combine((1, y), (0.5, increment(t, y))))
+        # One value of a small term serves every stage. The term of size h² is small,
+        # and so is the other beside the unknown area of noise that does not commute.
+        halfway = combine((0.5, increment(t, y)), (1, y))
+        frozen = sum_with_mean_L(
+            lambda v, w: double_bracket(fields, v, w, h)(middle, halfway), h, areas
+        )
+        if general:
+            frozen = combine((1, frozen), (1, first(middle, halfway)))
 
         def field(u: Array, z: State) -> State:
-            last = second(z) if frozen is None else frozen
-            return combine(
-                (1, increment(t + u * h, z)), (1, first(middle, z)), (1, last)
-            )
+            small = frozen if general else combine((1, frozen), (1, first(middle, z)))
+            return combine((1, small), (1, increment(t + u * h, z)))
 
         return flow(field, y, h, self.inner, self.substeps)

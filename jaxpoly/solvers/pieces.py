@@ -68,8 +68,12 @@ def _blows_up(fields: Fields, times: tuple, like: State) -> Bool[Array, ""]:
         ),
         like,
     )
-    size = jax.jit(lambda t: abs(lax.stop_gradient(_values(fields, t, y))))
+
+    @jax.jit
+    def judge(times: Array) -> Array:
+        sizes = abs(lax.stop_gradient(jax.vmap(lambda t: _values(fields, t, y))(times)))
+        ends, usual = jnp.maximum(sizes[0], sizes[-1]), sizes[1:-1].max(axis=0)
+        return jnp.any(ends > _BLOWN_UP * usual)
+
     with jax.debug_nans(False):
-        first, *middle, last = map(size, times)
-        usual = functools.reduce(jnp.maximum, middle)
-        return jnp.any(jnp.maximum(first, last) > _BLOWN_UP * usual)
+        return judge(jnp.stack(times))

@@ -1,12 +1,11 @@
 """The inner ODE solver: an explicit diffrax tableau, on [0, 1].
 
-For a field of scalar arithmetic the stages are unrolled, and XLA fuses the whole step
-into one loop over the paths. Any other field gets a loop over the stages: fusing
-those would recompute each stage for every component of the next.
+The stages are a loop, so that a large field is compiled once. For a small one the loop
+is unrolled later, with the rest of the step.
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import diffrax
 import jax
@@ -15,8 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._kernel.jaxprs import debugging
-from .._trees import combine, size
+from .._trees import combine
 from .fields import Field, State
 
 
@@ -28,16 +26,15 @@ def flow(
     Returns y(1) and the tableau's estimate of its error. Whatever the estimate
     alone needs is compiled away when it goes unused.
     """
-    tableau, zero = cast(diffrax.ButcherTableau, method.tableau), jnp.zeros_like(h)
+    tableau = cast(diffrax.ButcherTableau, method.tableau)
     field = jax.jit(field)  # so that it is traced once, not once per stage
     nodes = np.append(0, tableau.c) / substeps
     rows = [np.zeros(0), *(row / substeps for row in tableau.a_lower)]
-    unroll = debugging() or (size(y0) == 1 and _is_scalar(field.trace(zero, y0).jaxpr))
-    looped = 0 if unroll else np.flatnonzero(tableau.b_sol)[-1] + 1
+    looped = np.flatnonzero(tableau.b_sol)[-1] + 1
 
     def substep(carry: tuple[State, State], u: Array) -> tuple[tuple, None]:
         y, error = carry
-        slopes = _loop_stages(field, u, y, nodes[:looped], rows) if looped else []
+        slopes = _loop_stages(field, u, y, nodes[:looped], rows)
         for node, row in zip(nodes[looped:].tolist(), rows[looped:], strict=True):
             slopes.append(field(u + node, _add(y, row, slopes)))
         weights = tableau.b_sol / substeps, tableau.b_error / substeps
@@ -45,7 +42,7 @@ def flow(
 
     start = y0, jax.tree.map(jnp.zeros_like, y0)
     if substeps == 1:
-        return substep(start, zero)[0]
+        return substep(start, jnp.zeros_like(h))[0]
     return lax.scan(substep, start, jnp.arange(substeps, dtype=h.dtype) / substeps)[0]
 
 
@@ -66,7 +63,7 @@ def _loop_stages(
 
     def stage(slopes: State, inputs: tuple[Array, ...]) -> tuple[State, None]:
         i, node, row = inputs
-        point = combine((1, y), *zip(row[:-1], unstack(slopes), strict=False))
+        point = combine(*zip(row[:-1], unstack(slopes), strict=False), (1, y))
         slope = field(u + node, point)
         put = lax.dynamic_update_index_in_dim
         return jax.tree.map(lambda ks, k: put(ks, k, i, 0), slopes, slope), None
@@ -78,12 +75,3 @@ def _loop_stages(
         jnp.asarray(matrix, u.dtype),
     )
     return unstack(lax.scan(stage, empty, inputs)[0])
-
-
-def _is_scalar(jaxpr: Any) -> bool:
-    """Whether every value that a jaxpr computes is a single number."""
-    return all(
-        all(getattr(out.aval, "size", 1) == 1 for out in equation.outvars)
-        and all(_is_scalar(p) for p in equation.params.values() if hasattr(p, "eqns"))
-        for equation in jaxpr.eqns
-    )

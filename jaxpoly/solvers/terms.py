@@ -73,7 +73,7 @@ class _StratonovichDrift(eqx.Module):
         shapes, structure = self.noise
         like, y = structure.unflatten(shapes), jax.tree.map(jnp.asarray, y)
         fields = as_fields(self.drift, self.diffusion, args, like, "ito")
-        return fields.to("stratonovich").drift(t, y)
+        return fields.factored(t, y).to("stratonovich").drift(t, y)
 
 
 def to_stratonovich(terms: diffrax.MultiTerm) -> diffrax.MultiTerm:

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import socket
 import subprocess
@@ -113,3 +114,23 @@ def test_cpu_tuning_stays_on_the_cpu():
         assert tuning not in cuda
     assert xla.compiler_options([jnp.ones(2)]) is not None
     assert jax.eval_shape(lambda: xla.compiler_options([])) is None
+
+
+@pytest.mark.parametrize("context", [False])
+def test_a_users_model_and_its_gradient_on_a_mesh(context):
+    mesh, knots = jax.make_mesh((3,), ("x",)), jnp.array([0.0, 1.0])
+
+    def value(scale, mesh):
+        sde = jp.SDE(
+            lambda t, y, _: jnp.array([jnp.interp(t, knots, scale * knots), 0]) - y,
+            lambda t, y, _: scale * jnp.sqrt(1 + y**2),
+            calculus="ito",
+        )
+        options = {"key": KEY, "paths": 200, "steps": 3, "method": "milstein"}
+        return jp.expectation(
+            lambda ys: jax.nn.relu(ys).sum(), sde, [1, 2], 1, mesh=mesh, **options
+        ).value
+
+    with jax.set_mesh(mesh) if context else contextlib.nullcontext():
+        sharded = jax.value_and_grad(value)(0.3, mesh)
+    np.testing.assert_allclose(sharded, jax.value_and_grad(value)(0.3, None))

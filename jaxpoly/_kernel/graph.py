@@ -1,0 +1,164 @@
+"""A computation on scalars, built with constants folded and nothing done twice."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+Node = int
+
+_MOST_NODES = 40_000
+
+
+class TooLarge(Exception):
+    """The computation is better left as arrays."""
+
+
+class Operation(NamedTuple):
+    """`function(*static, *operands)`.
+
+    Attributes:
+        cost: About how many arithmetic instructions it takes.
+        apart: Whether it runs in a kernel of its own, on operands in memory.
+    """
+
+    function: Callable
+    static: tuple = ()
+    cost: int = 1
+    apart: bool = False
+
+
+ADD, SUB, MUL, NEG = map(Operation, (lax.add, lax.sub, lax.mul, lax.neg))
+DIV = Operation(lax.div, cost=8)
+SELECT = Operation(lax.select_n)
+
+
+class Graph:
+    """Nodes are numbered in the order of their making, so operands come first.
+
+    Attributes:
+        varying: Whether each node differs from path to path.
+        constants: The value of each node that is known.
+        joints: Nodes that end a turn of some loop, where few values are in flight.
+
+    Args:
+        regroups: Whether to gather the shared factors of products, and multiply them
+            once. That could overflow float32.
+    """
+
+    def __init__(self, regroups: bool) -> None:
+        self.joints: set[Node] = set()
+        self._regroups = regroups
+        self._factors: dict[Node, tuple[Node, Node]] = {}
+        self.operations: list[Operation | None] = []
+        self.operands: list[tuple[Node, ...]] = []
+        self.varying: list[bool] = []
+        self.constants: dict[Node, Any] = {}
+        self._known: dict[Hashable, Node] = {}
+
+    def source(self, varying: bool) -> Node:
+        """A new node whose value comes from outside."""
+        if len(self.operations) > _MOST_NODES:
+            raise TooLarge
+        self.operations.append(None)
+        self.operands.append(())
+        self.varying.append(varying)
+        return len(self.operations) - 1
+
+    def constant(self, value: np.generic) -> Node:
+        key = value.dtype, value.tobytes()
+        if key not in self._known:
+            self._known[key] = node = self.source(False)
+            self.constants[node] = value
+        return self._known[key]
+
+    def apply(self, operation: Operation, *operands: Node) -> Node:
+        key = operation, operands
+        if key not in self._known:
+            node = self.source(any(self.varying[x] for x in operands))
+            self.operations[node], self.operands[node] = key
+            self._known[key] = node
+        return self._known[key]
+
+    def add(self, a: Node, b: Node) -> Node:
+        x, y = self.constants.get(a), self.constants.get(b)
+        if x is not None and y is not None:
+            return self.constant(x + y)
+        if x == 0 or y == 0:
+            return b if x == 0 else a
+        return self._collected(self.add, a, b) or self.apply(ADD, *sorted((a, b)))
+
+    def sub(self, a: Node, b: Node) -> Node:
+        x, y = self.constants.get(a), self.constants.get(b)
+        if x is not None and y is not None:
+            return self.constant(x - y)
+        if x == 0 or y == 0:
+            return a if y == 0 else self.neg(b)
+        return self._collected(self.sub, a, b) or self.apply(SUB, a, b)
+
+    def _collected(self, join: Callable, a: Node, b: Node) -> Node | None:
+        """c x ± d x as (c ± d) x, and c x ± c y as c (x ± y)."""
+        if a not in self._factors or b not in self._factors:
+            return None
+        (c, x), (d, y) = self._factors[a], self._factors[b]
+        if x == y:
+            return self.mul(join(c, d), x)
+        return self.mul(c, join(x, y)) if c == d else None
+
+    def neg(self, a: Node) -> Node:
+        if a in self._factors:
+            return self.mul(self.neg(self._factors[a][0]), self._factors[a][1])
+        x = self.constants.get(a)
+        return self.apply(NEG, a) if x is None else self.constant(-x)
+
+    def mul(self, a: Node, b: Node) -> Node:
+        """A known zero is an absent entry of a matrix, so it beats even a NaN."""
+        x, y = self.constants.get(a), self.constants.get(b)
+        if x is not None and y is not None:
+            return self.constant(x * y)
+        if x == 0 or y == 1:
+            return a
+        if y == 0 or x == 1:
+            return b
+        a, b = sorted((a, b), key=lambda x: (self.varying[x], x in self._factors, x))
+        if b in self._factors:
+            c, x = self._factors[b]
+            if self.varying[a]:
+                return self.mul(c, self.mul(a, x))
+            return self.mul(self.mul(a, c), x)
+        node = self.apply(MUL, a, b)
+        if self._regroups and self.varying[b] and not self.varying[a]:
+            self._factors[node] = a, b
+        return node
+
+    def div(self, a: Node, b: Node, one: np.generic) -> Node:
+        """By a reciprocal, which derivatives share and which may suit every path."""
+        if a in self.constants and b in self.constants:
+            return self.constant(self.constants[a] / self.constants[b])
+        if self.constants.get(b) == 1:
+            return a
+        if self.operations[b] == SELECT and self.constants.keys() >= set(
+            self.operands[b][1:]
+        ):
+            which, *cases = self.operands[b]  # as in the derivative of a maximum
+            inverses = (self.constant(one / self.constants[x]) for x in cases)
+            return self.mul(a, self.apply(SELECT, which, *inverses))
+        if self.varying[a] or self.varying[b]:
+            return self.mul(a, self.apply(DIV, self.constant(one), b))
+        return self.apply(DIV, a, b)
+
+    def raised(self, a: Node, n: int, one: np.generic) -> Node:
+        if n < 0:
+            return self.raised(self.div(self.constant(one), a, one), -n, one)
+        if n == 1:
+            return a
+        return self.mul(self.raised(a, n // 2, one), self.raised(a, n - n // 2, one))
+
+    def needed(self, outputs: list[Node]) -> list[Node]:
+        """The nodes that the outputs depend on, operands first."""
+        live = set(outputs)
+        for node in reversed(range(len(self.operands))):
+            if node in live:
+                live.update(self.operands[node])
+        return sorted(live)

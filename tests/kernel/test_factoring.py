@@ -1,0 +1,52 @@
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+import pytest
+
+import jaxpoly as jp
+
+B = np.random.default_rng(0).normal(size=(3, 3))
+T, Y, W = jnp.array(0.4), jnp.array([0.5, 1.5, 0.9]), jnp.array([0.3, -1.1, 0.7])
+ROW_SCALED = {
+    "diag": lambda t, y: jnp.diag(0.2 * y) @ B,
+    "column": lambda t, y: t * jnp.sqrt(y)[:, None] * B / 2 * y.reshape(3, 1),
+    "transposed": lambda t, y: (B.T * jnp.where(y > 1, y, 2 * y**2)[None]).T,
+    "einsum": lambda t, y: jnp.einsum("i,ij->ij", jax.nn.softplus(y), B),
+    "operator": lambda t, y: lineax.DiagonalLinearOperator(1 + jnp.cos(y + t)),
+    "additive": lambda t, y: t * B,
+}
+OTHERS = {
+    "columns": lambda t, y: B @ jnp.diag(y),
+    "rows and columns": lambda t, y: y[:, None] * B * y[None],
+    "coupled": lambda t, y: jnp.diag(y * y.sum()),
+    "reversed": lambda t, y: jnp.diag(y[::-1]),
+    "a sum": lambda t, y: jnp.diag(y) + B,
+    "nonlinear": lambda t, y: jnp.sin(y[:, None] * B),
+    "masked": lambda t, y: jnp.where(B > 0, y[:, None], 1.0),
+}
+
+
+@pytest.mark.parametrize("name", ROW_SCALED | OTHERS)
+def test_the_ito_correction_is_that_of_the_dense_matrix(name):
+    diffusion = (ROW_SCALED | OTHERS)[name]
+
+    def matrix(y):
+        value = diffusion(T, y)
+        return value.as_matrix() if name == "operator" else value
+
+    @jax.jit
+    def compare(y):
+        sde = jp.SDE(
+            lambda *_: 0,
+            lambda t, y, _: diffusion(t, y),
+            calculus="ito",
+            noise_shape=(3,),
+        )
+        fields = sde.fields("ito").factored(T, y)
+        assert (fields.twin is not None) == (name in ROW_SCALED)
+        found = fields.to("stratonovich").drift(T, y), fields.noise(T, y, W)
+        correction = jnp.einsum("ijk,kj->i", jax.jacfwd(matrix)(y), matrix(y)) / 2
+        return found, (-correction, matrix(y) @ W)
+
+    np.testing.assert_allclose(*compare(Y), rtol=1e-13)
