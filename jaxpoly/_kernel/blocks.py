@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -51,36 +51,48 @@ class Blocks(eqx.Module):
         staggered = plan.staggers and vectors >= 64
         return count, _ALIGNMENT * (vectors | 1 if staggered else vectors)
 
-    def map(self, solve: Callable[[Block], PyTree], gather: Callable[[PyTree], T]) -> T:
-        """`gather` of the stacked results of `solve` on each block."""
+    def map(
+        self,
+        solve: Callable[..., PyTree],
+        gather: Callable[[PyTree], T],
+        *inputs: PyTree,
+    ) -> T:
+        """`gather` of the stacked results of `solve(block, *inputs)` on each block.
+
+        On a mesh, JAX can differentiate `inputs`, but not always a closure.
+        """
+        arrays, rest = eqx.partition(inputs, eqx.is_array)
 
         def run(plan: Plan) -> T:
             count, size = self._layout(plan)
 
-            def one(start: Array) -> PyTree:
+            def one(arrays: PyTree, start: Array) -> PyTree:
                 index = start + jnp.arange(size, dtype=jnp.uint32)
                 real = index < self.paths
                 padded = count * size > self.paths
-                return solve(
-                    Block(jnp.where(real, index, 0) if padded else index, real, plan)
-                )
+                index = jnp.where(real, index, 0) if padded else index
+                return solve(Block(index, real, plan), *eqx.combine(arrays, rest))
 
-            def each(starts: Array) -> PyTree:
+            def each(arrays: PyTree, starts: Array) -> PyTree:
                 if len(starts) == 1:
-                    return jax.tree.map(lambda x: x[None], one(starts[0]))
+                    return jax.tree.map(lambda x: x[None], one(arrays, starts[0]))
                 body = one if debugging() else jax.checkpoint(one, prevent_cse=False)
-                return lax.map(body, starts)
+                return lax.map(lambda start: body(arrays, start), starts)
 
             starts = jnp.arange(count, dtype=jnp.uint32) * size
-            return gather(self._sharded(each)(starts))
+            return gather(self._sharded(each)(arrays, starts))
 
         return on_platform(self.platform, self.work, self.block_size, run)
 
-    def _sharded(self, function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    def _sharded(self, function: Callable) -> Callable:
         if self.mesh is None:
             return function
         mesh = Mesh(self.mesh.devices, self.mesh.axis_names)  # with automatic axes
         spec = PartitionSpec(mesh.axis_names)
         return jax.shard_map(
-            function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
+            function,
+            mesh=mesh,
+            in_specs=(PartitionSpec(), spec),
+            out_specs=spec,
+            check_vma=False,
         )

@@ -21,6 +21,11 @@ ELEMENTWISE = {
     **dict.fromkeys(["sinh", "cosh", "asinh", "acosh", "atanh", "pow", "cbrt"], 100),
     **dict.fromkeys(["erf", "erfc", "erf_inv", "lgamma", "digamma"], 100),
 }
+_BREAKING = {
+    *("eq", "ne", "lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min", "abs"),
+    *("sign", "clamp", "floor", "ceil", "round", "rem", "reduce_max", "reduce_min"),
+    *("argmax", "argmin", "sort", "cond", "while", "atan2", "cbrt"),
+}
 
 
 def debugging() -> bool:
@@ -89,3 +94,9 @@ def reads(function: Callable, *args: PyTree) -> list[bool]:
     structure = jax.tree.structure(args)
     flags = structure.unflatten(used[len(used) - structure.num_leaves :])
     return [any(jax.tree.leaves(each)) for each in flags]
+
+
+def is_smooth(function: Callable, *args: PyTree) -> bool:
+    """Whether a function is free of the operations that can make a kink or a jump."""
+    names = {each.primitive.name for each in equations(trace(function, *args)[0])}
+    return names.isdisjoint(_BREAKING)

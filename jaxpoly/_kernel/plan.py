@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
-from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .unrolling import LARGEST_STATE
 from .xla import after, stored, stored_for_tangents
@@ -74,12 +73,6 @@ class Plan(NamedTuple):
             return draws
         (W, *rest), second, *others = draws
         return [(after(W, second[0]), *rest), second, *others]
-
-    def unless_idle(self, idle: Array, body: Callable[[T], T], carry: T) -> T:
-        """`body(carry)`, which leaves `carry` as it is if `idle`, or may be skipped."""
-        return (
-            lax.cond(idle, lambda x: x, body, carry) if self.branches else body(carry)
-        )
 
 
 def for_cpu(work: Work) -> Plan:

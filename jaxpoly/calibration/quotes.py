@@ -213,7 +213,7 @@ def _fit(
     fresh = jax.jit(
         lambda *x: price(*x, key=fresh_key, paths=8 * paths, steps=4 * steps)
     )
-    fitted, stderr, _ = map(np.asarray, jax.tree.leaves(fresh(model, y0)))
+    fitted, stderr, *_ = map(np.asarray, jax.tree.leaves(fresh(model, y0)))
     error = np.sqrt(np.mean((fitted - market) ** 2))
     poor_fit = not error <= tolerance
 

@@ -20,7 +20,7 @@ from .averages import Estimate, average, derived, unless_failed
 from .batch import Batch
 from .integral import Integral
 from .shift import ShiftLike, integrated
-from .solve import solve
+from .solve import Faults, solve
 from .start import PerPath, first_start, warn_of, working_dtype
 
 
@@ -102,12 +102,12 @@ def warn_if_unreliable(
 
 
 @compiled
-def _discount_factors(batch: Batch) -> tuple[Estimate, Array]:
-    def sample(block: Block) -> tuple[Array, Array]:
-        _, integrals, failed = solve(batch, block)
-        return jnp.exp(-integrals), failed
+def _discount_factors(batch: Batch) -> tuple[Estimate, Faults]:
+    def sample(block: Block, batch: Batch) -> tuple[Array, Faults]:
+        _, integrals, faults = solve(batch, block)
+        return jnp.exp(-integrals), faults
 
-    return average(batch, sample)
+    return average(batch, sample, batch)
 
 
 @jax.jit

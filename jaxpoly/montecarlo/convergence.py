@@ -26,10 +26,12 @@ from ..solvers.fields import State
 from ..solvers.methods import Method
 from .averages import Estimate, average, unless_failed
 from .batch import Batch
+from .diagnosis import NO_DOUBTS, Visits, examine, noted, visiting
 from .march import starts
 from .samplers import Random
 from .scheme import Scheme
-from .start import checked_start, first_start
+from .solve import Faults
+from .start import checked_start, first_start, warn_of
 from .times import Times
 
 _PAPER = ("log_ode", "parabola_ode", "linear", "milstein", "euler")
@@ -96,12 +98,13 @@ def convergence(
     methods: "Sequence[Method] | Mapping[str, Method] | None" = None,
     payoff: Callable[[Any], ArrayLike] | None = None,
     fine_steps: int = 1000,
+    reference: "Method | None" = None,
     dtype: DTypeLike | None = None,
 ) -> Convergence:
     """Measure each method's strong and weak error at each number of steps.
 
-    The reference is the model's default method on the same Brownian path, with at
-    least `fine_steps` steps and at least ten to each coarse one. Use float64: in
+    The reference is a solution on the same Brownian path, with at least
+    `fine_steps` steps and at least ten to each coarse one. Use float64: in
     float32, rounding hides errors below about 1e-6 of the state.
 
     Args:
@@ -112,6 +115,7 @@ def convergence(
         payoff: The scalar function of the final state whose mean the weak error
             concerns. By default the paper's (y − b)⁺ for an `IGBM`, and else the
             sum of the state's components.
+        reference: The method for the fine solution; by default the model's own.
 
     The other arguments are those of `simulate`.
     """
@@ -119,7 +123,9 @@ def convergence(
         raise TypeError(f"steps must be a sequence of counts, got {steps!r}")
     counts = tuple(_checks.count("steps", n) for n in steps)
     fine_steps = _checks.count("fine_steps", fine_steps)
-    batch = Batch(model, y0, t1, key=key, paths=paths, steps=1, dtype=dtype)
+    batch = Batch(
+        model, y0, t1, key=key, paths=paths, steps=1, method=reference, dtype=dtype
+    )
     labelled = _labelled(methods, model.default_method)
     _check_jumps(batch.times, counts)
     t0, one = batch.times.t0, first_start(batch.y0)
@@ -133,9 +139,13 @@ def convergence(
 
     staged = stage(scalar_payoff, one)
 
+    cautions: dict[str, None] = {}
+
     def measure(count: int) -> np.ndarray:
         sizes = jnp.int32(count), jnp.int32(max(10, math.ceil(fine_steps / count)))
-        estimate = unless_failed(_differences(batch, schemes, staged, *sizes), batch)
+        estimate, (failed, doubts) = _differences(batch, schemes, staged, *sizes)
+        unless_failed((estimate, Faults(failed, NO_DOUBTS)), batch)
+        cautions.update(dict.fromkeys(doubts.sentences(int(sizes[0] * sizes[1]))))
         (square, bias), (square_stderr, bias_stderr) = map(
             np.asarray, (estimate.value, estimate.stderr)
         )
@@ -144,6 +154,10 @@ def convergence(
         return np.array([strong, strong_stderr, abs(bias), bias_stderr])
 
     tables = np.stack([measure(count) for count in counts], axis=-1)
+    opening = (
+        "The reference solution is unsound: choose it by `reference` and `fine_steps`."
+    )
+    warn_of((f"{opening} {sentence}" for sentence in cautions), stacklevel=3)
     return Convergence(counts, *(dict(zip(labelled, t, strict=True)) for t in tables))
 
 
@@ -177,7 +191,7 @@ def _check_jumps(times: Times, counts: tuple[int, ...]) -> None:
 @compiled
 def _differences(
     batch: Batch, schemes: list[Scheme], payoff: Callable, count: Array, ratio: Array
-) -> tuple[Estimate, Array]:
+) -> tuple[Estimate, Faults]:
     """Means of the squared error and of the payoff's error, of shape (2, methods)."""
     dtype, with_K = batch.times.t0.dtype, any(scheme.uses_K for scheme in schemes)
     h = batch.times.span / count.astype(dtype)
@@ -196,14 +210,14 @@ def _differences(
         gap = ravel_pytree(y)[0] - ravel_pytree(fine)[0]
         return jnp.stack([jnp.sum(gap**2), payoff(y) - payoff(fine)])
 
-    def sample(block: Block) -> tuple[Array, Array]:
+    def sample(block: Block) -> tuple[Array, Faults]:
         noise = Random(batch.key, block.index, w.shape)
         finely, coarsely = (
             stepper(batch.scheme, fine_h),
             [stepper(s, h) for s in schemes],
         )
 
-        def coarse_step(carry: tuple[State, list], n: Array) -> tuple[State, list]:
+        def coarse_step(carry: tuple, n: Array) -> tuple:
             def fine_step(carry: tuple[State, Areas], j: Array) -> tuple[State, Areas]:
                 k = n * ratio + j
                 pair, _ = noise.draw(k, fine_h, None, stored)
@@ -215,15 +229,25 @@ def _differences(
             nothing = Areas(jnp.zeros_like(h), zero, zero, zero if with_K else None)
             fine, areas = counted_loop(fine_step, (carry[0], nothing), ratio)
             pairs = zip(coarsely, carry[1], strict=True)
-            return fine, [step(n, y, areas[1:4]) for step, y in pairs]
+            coarse = [step(n, y, areas[1:4]) for step, y in pairs]
+            return fine, coarse, noted(visits == n, fine, carry[2])
 
         y0, _ = starts(batch, block)
-        start = finely.enter(y0), [each.enter(y0) for each in coarsely]
-        fine, coarse = counted_loop(coarse_step, start, count)
+        visits, fine = visiting(batch.scheme, len(block.index), count), finely.enter(y0)
+        start = (
+            fine,
+            [each.enter(y0) for each in coarsely],
+            noted(visits == 0, fine, None),
+        )
+        fine, coarse, seen = counted_loop(coarse_step, start, count)
         errors = [
             jax.vmap(compare)(each.leave(y), finely.leave(fine))
             for each, y in zip(coarsely, coarse, strict=True)
         ]
-        return jnp.stack(errors, axis=-1), jnp.zeros(len(block.index), bool)
+        if seen is not None:
+            t = batch.times.t0 + (visits + 1).astype(dtype) * h - fine_h / 2
+            seen = Visits(t, jnp.full_like(t, fine_h), finely.leave(seen))
+        doubts = examine(batch.scheme, seen, batch.times.span)
+        return jnp.stack(errors, axis=-1), Faults(jnp.zeros_like(block.real), doubts)
 
     return average(batch, sample)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._kernel.blocks import Block
 from .._kernel.compiled import compiled
@@ -17,7 +17,7 @@ from ..models.base import AbstractModel
 from ..solvers.methods import Method
 from .averages import Estimate, average, unless_failed
 from .batch import Batch
-from .solve import solve
+from .solve import Faults, solve
 from .start import first_start
 
 
@@ -98,9 +98,9 @@ def _as_real(value: PyTree, dtype: DTypeLike) -> PyTree:
 
 
 @compiled
-def _expectation(payoff: Callable, batch: Batch) -> tuple[Estimate, Array]:
-    def sample(block: Block) -> tuple[PyTree, Array]:
+def _expectation(payoff: Callable, batch: Batch) -> tuple[Estimate, Faults]:
+    def sample(block: Block, payoff: Callable, batch: Batch) -> tuple[PyTree, Faults]:
         ys, _, failed = solve(batch, block)
         return jax.vmap(payoff)(ys), failed
 
-    return average(batch, sample)
+    return average(batch, sample, payoff, batch)

@@ -75,12 +75,19 @@ class Grid(eqx.Module):
 
     def round(self, i: Array, stride: int) -> Round:
         """Round i. No round crosses an edge, and idle ones repeat the last step."""
-        passed = _totals(-(-jnp.diff(self.reached) // stride))
+        passed = self._passed(stride)
         edge = self._heading(passed, i)
         first = self.reached[edge - 1] + (i - passed[edge - 1]) * stride
         live = jnp.clip(self.reached[edge] - first, 0, stride)
         first = jnp.minimum(first, jnp.maximum(self.reached[-1] - 1, 0))
         return Round(first, live, *self._cell(first, edge), jnp.asarray(edge))
+
+    def live_rounds(self, stride: int) -> Array:
+        """How many rounds it does need."""
+        return self._passed(stride)[-1]
+
+    def _passed(self, stride: int) -> Array:
+        return _totals(-(-jnp.diff(self.reached) // stride))
 
     def _heading(self, totals: Array, count: Array) -> Array | int:
         return 1 if len(totals) == 2 else 1 + _search(totals[1:-1], count, "right")

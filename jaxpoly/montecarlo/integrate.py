@@ -16,8 +16,9 @@ from ..brownian.areas import Areas
 from ..models.base import AbstractModel
 from ..solvers.fields import State
 from ..solvers.methods import Method
+from .diagnosis import REMEDIES, Doubts, Visits, examine, visiting
 from .scheme import Scheme
-from .start import PerPath, checked_start, working_dtype
+from .start import PerPath, checked_start, warn_of, working_dtype
 from .times import Times, check_resolution, checked_times
 
 
@@ -63,20 +64,22 @@ def integrate(
                 f"{name} must have shape (len(ts) - 1, *noise_shape) = {shape}, got "
                 f"{noise.shape}; use jax.vmap for a batch of paths"
             )
-    ys, failed = _integrate(scheme, y0, times, W, H)
+    ys, failed, doubts = _integrate(scheme, y0, times, W, H)
     if _checks.concrete(failed):
         warnings.warn(
-            "The path overflowed or left the domain of the drift or diffusion.",
+            "The path overflowed or left the domain of the drift or diffusion. "
+            + REMEDIES,
             SimulationWarning,
             stacklevel=2,
         )
+    warn_of(doubts.sentences(len(ts) - 1), stacklevel=3)
     return ys
 
 
 @eqx.filter_jit
 def _integrate(
     scheme: Scheme, y0: State, times: Times, W: Array, H: Array
-) -> tuple[State, Array]:
+) -> tuple[State, Array, Doubts]:
     def step(y: State, inputs: tuple[Array, Areas]) -> tuple[State, State]:
         t, areas = inputs
         y = scheme.advance(t, areas.h, y, areas)
@@ -86,5 +89,9 @@ def _integrate(
     areas = Areas(_trees.nan_unless((hs >= 0) & (times.span >= 0), hs), W, H)
     body = step if debugging() else jax.checkpoint(step, prevent_cse=False)
     last, ys = lax.scan(body, y0, (times.t0 + times.saved[:-1], areas))
+    every = Visits(times.t0 + times.saved[:-1] + hs / 2, hs, ys)
+    chosen = visiting(scheme, len(hs), len(hs))
+    visits = jax.tree.map(lambda x: x[chosen], every) if len(chosen) else None
+    doubts = examine(scheme, visits, times.span)
     ys = jax.tree.map(lambda y0, ys: jnp.concatenate([y0[None], ys]), y0, ys)
-    return ys, scheme.has_failed(times.t0 + times.span, times.span, last)
+    return ys, scheme.has_failed(times.t0 + times.span, times.span, last), doubts

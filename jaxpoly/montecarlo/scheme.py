@@ -28,6 +28,7 @@ class Scheme(eqx.Module):
         like: The shape and dtype of W.
         advance: Maps (t, h, y, areas) to the next state.
         closed: Whether that is the model's own formula.
+        calculus: The form whose drift it steps with.
         uses_K: Whether it wants the area K.
         needs_commuting: Whether it is wrong unless the noises commute.
     """
@@ -36,6 +37,7 @@ class Scheme(eqx.Module):
     advance: Rule
     like: jax.ShapeDtypeStruct = eqx.field(static=True)
     closed: bool = eqx.field(static=True)
+    calculus: str = eqx.field(static=True)
     uses_K: bool = eqx.field(static=True)
     needs_commuting: bool = eqx.field(static=True)
 
@@ -52,10 +54,11 @@ class Scheme(eqx.Module):
         self._equation = model if is_library_code(model) else _staged(model, t0, y0, w)
         rule = model.closed_form(method) if isinstance(method, str) else None
         self.closed, self.uses_K, self.needs_commuting = rule is not None, False, False
+        self.calculus = model.calculus
         if rule is None:
             solver = solver_for(method, model.noise)
             rule = Partial(_by_solver, solver, self.fields, t0)
-            self.uses_K = solver.uses_K and has_K
+            self.calculus, self.uses_K = solver.calculus, solver.uses_K and has_K
             self.needs_commuting = (
                 solver.needs_commuting
                 and solver.noise != "general"

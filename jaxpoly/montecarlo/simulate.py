@@ -20,7 +20,9 @@ from .._warnings import SimulationWarning
 from ..models.base import AbstractModel
 from ..solvers.methods import Method
 from .batch import Batch
-from .solve import solve
+from .diagnosis import REMEDIES
+from .solve import Faults, solve
+from .start import warn_of
 
 
 class Paths(Printed):
@@ -30,11 +32,15 @@ class Paths(Printed):
         ts: The saved times.
         ys: The states, of shape (paths, saves, *state).
         failed: How many paths overflowed or left the domain of the fields.
+        unreliable: How many of the paths that were examined, one in 16 or so, met a
+            fault that makes the method wrong: a diffusion that jumps or has a guarded
+            root, or an unstable step. If it is above zero, trust none of the paths.
     """
 
     ts: Float[Array, " saves"]
     ys: PyTree[Float[Array, "paths saves *state"]]
     failed: Int[Array, ""]
+    unreliable: Int[Array, ""]
 
 
 def simulate(
@@ -101,16 +107,17 @@ def simulate(
         block_size=block_size,
     )
     check_memory(batch)
-    ys, count = paths_from(batch, np.uint32(0))
+    ys, (count, doubts) = paths_from(batch, np.uint32(0))
     if failed := _checks.concrete(count):
         warnings.warn(
             f"{failed} of {paths} paths overflowed or left the domain of the drift or "
-            "diffusion. They are kept as they are, most as NaN.",
+            "diffusion. They are kept as they are, most as NaN. " + REMEDIES,
             SimulationWarning,
             stacklevel=2,
         )
+    warn_of(doubts.sentences(steps), stacklevel=3)
     ts = _trees.as_times(t1 if save_at is None else save_at)
-    return Paths(jnp.asarray(ts, batch.times.t0.dtype), ys, count)
+    return Paths(jnp.asarray(ts, batch.times.t0.dtype), ys, count, doubts.unreliable)
 
 
 @functools.cache
@@ -135,16 +142,16 @@ def check_memory(batch: Batch) -> None:
 
 
 @compiled
-def paths_from(batch: Batch, first: ArrayLike) -> tuple[PyTree, Array]:
+def paths_from(batch: Batch, first: ArrayLike) -> tuple[PyTree, Faults]:
     """The batch's number of paths, starting with path `first`, and how many failed."""
     paths = batch.blocks.paths
 
-    def one(block: Block) -> tuple[PyTree, Array]:
-        ys, _, failed = solve(batch, Block(block.index + first, block.real, block.plan))
-        return ys, jnp.sum(failed & block.real)
+    def one(block: Block, batch: Batch) -> tuple[PyTree, Faults]:
+        ys, _, faults = solve(batch, Block(block.index + first, block.real, block.plan))
+        return ys, faults.counted(block)
 
-    def gather(blocks: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+    def gather(blocks: tuple[PyTree, Faults]) -> tuple[PyTree, Faults]:
         ys = jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:paths], blocks[0])
-        return ys, blocks[1].sum()
+        return ys, blocks[1].pooled()
 
-    return batch.blocks.map(one, gather)
+    return batch.blocks.map(one, gather, batch)

@@ -3,13 +3,30 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .._kernel.blocks import Block
 from ..solvers.fields import State
 from .batch import Batch
+from .diagnosis import Doubts, examine
 from .ties import march_with_ties
+
+
+class Faults(NamedTuple):
+    """Which of a block's paths failed, and what was found where some of them went."""
+
+    failed: Bool[Array, " block"] | Int[Array, ""]
+    doubts: Doubts
+
+    def counted(self, block: Block) -> "Faults":
+        """With a count in place of the flags."""
+        return Faults(jnp.sum(self.failed & block.real), self.doubts)
+
+    def pooled(self) -> "Faults":
+        """The counted faults of all the blocks along the leading axis."""
+        return Faults(self.failed.sum(), self.doubts.pooled())
 
 
 class Solved(NamedTuple):
@@ -17,12 +34,12 @@ class Solved(NamedTuple):
 
     ys: State
     tracked: PyTree
-    failed: Bool[Array, " block"]
+    faults: Faults
 
 
 def solve(batch: Batch, block: Block) -> Solved:
     """Step a block of paths, and say which overflowed or left the fields' domain."""
-    ys, carried = march_with_ties(batch, block)
+    (ys, carried), visits = march_with_ties(batch, block)
     elapsed = batch.times.saved[-1]
     last = jax.tree.map(lambda y: y[:, -1], ys)
     scheme, t, elapsed, last = lax.stop_gradient(
@@ -30,4 +47,6 @@ def solve(batch: Batch, block: Block) -> Solved:
     )
     failed = jax.vmap(lambda y: scheme.has_failed(t, elapsed, y))(last)
     values = jax.vmap(jax.vmap(lambda _, x: batch.tracking.value(x)))(ys, carried)
-    return Solved(ys, values, failed)
+    return Solved(
+        ys, values, Faults(failed, examine(batch.scheme, visits, batch.times.span))
+    )

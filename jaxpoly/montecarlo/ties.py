@@ -17,14 +17,16 @@ from jaxtyping import Array, PyTree
 from .._kernel.blocks import Block
 from .._trees import combine
 from .batch import Batch
+from .diagnosis import Visits
 from .march import Carried, march, starts, track
 
 
-def march_with_ties(batch: Batch, block: Block) -> Carried:
+def march_with_ties(batch: Batch, block: Block) -> tuple[Carried, Visits | None]:
     """`march`, with the same values."""
     shared, offsets = _shared(batch.times.saved)
     batch = _at(batch, shared)
-    return _offset(offsets, march(batch, block), batch, block)
+    saved, visits = march(batch, block)
+    return _offset(offsets, saved, batch, block), visits
 
 
 def _at(batch: Batch, times: Array) -> Batch:
@@ -78,7 +80,7 @@ def _offset_jvp(primals: tuple, tangents: tuple) -> tuple[Carried, Carried]:
     if len(times) > 1:
         stretched = lax.cond(
             tied.any(),
-            lambda: _slope(lambda x: march(_at(batch, x), block), times, times),
+            lambda: _slope(lambda x: march(_at(batch, x), block)[0], times, times),
             lambda: zeros,
         )
     leaves, structure = jax.tree.flatten(saved)

@@ -24,6 +24,7 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
 
     Attributes:
         noise: "commutative", which is checked near the start value, or "general".
+        calculus: The form whose drift it steps with: "stratonovich" or "ito".
         needs_commuting: False for a method that converges alike on any noise.
         uses_K: Whether `simulate` should draw the area K for it.
     """
@@ -34,6 +35,7 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
     term_compatible_contr_kwargs = ({}, {"use_levy": True})
     interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation
 
+    calculus: ClassVar[str] = "stratonovich"
     needs_commuting: ClassVar[bool] = True
     uses_K: ClassVar[bool] = False
     noise: str = eqx.field(default="commutative", static=True, kw_only=True)

@@ -13,6 +13,7 @@ from .fields import Fields, State
 class Euler(AbstractSolver):
     """y + h μ + f_W, where μ is the Itô drift. Its strong order is 0.5."""
 
+    calculus: ClassVar[str] = "ito"
     needs_commuting: ClassVar[bool] = False
 
     def advance(

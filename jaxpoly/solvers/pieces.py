@@ -44,15 +44,15 @@ def inside(function: Callable, start: Array, end: Array) -> Callable:
 def on_piece(fields: Fields, t: Array, h: Array, y: State, origin: Any = 0.0) -> Fields:
     """The fields for the step from t to t + h.
 
-    If they blow up at either end, as a bridge's do, the step sees only its middle.
+    If they blow up at an end, as a bridge's do, that half of the step sees its middle.
     """
     if not depends_on_time(fields, t, y):
         return fields
     t, h, origin = lax.stop_gradient((t, h, origin))
     gap = margin(t, h, origin)
     times = t + gap, t + h / 4, t + h / 2, t + 3 * h / 4, t + h - gap
-    gap = jnp.where(_blows_up(fields, times, y), h / 2, gap)
-    return fields.map(lambda function: inside(function, t + gap, t + (h - gap)))
+    first, last = jnp.where(_blows_up(fields, times, y), h / 2, gap)
+    return fields.map(lambda function: inside(function, t + first, t + (h - last)))
 
 
 def _values(fields: Fields, t: Array, y: State) -> Array:
@@ -60,8 +60,8 @@ def _values(fields: Fields, t: Array, y: State) -> Array:
         return ravel_pytree((fields.drift(t, y), fields.noise(t, y, fields.ones(y))))[0]
 
 
-def _blows_up(fields: Fields, times: tuple, like: State) -> Bool[Array, ""]:
-    """Judged at one arbitrary state, so that all the paths share the work."""
+def _blows_up(fields: Fields, times: tuple, like: State) -> Bool[Array, " 2"]:
+    """For each end. Judged at one arbitrary state, so that the paths share the work."""
     y = jax.tree.map(
         lambda y: jnp.asarray(
             np.linspace(0.57, 0.79, y.size).reshape(y.shape), y.dtype
@@ -72,8 +72,8 @@ def _blows_up(fields: Fields, times: tuple, like: State) -> Bool[Array, ""]:
     @jax.jit
     def judge(times: Array) -> Array:
         sizes = abs(lax.stop_gradient(jax.vmap(lambda t: _values(fields, t, y))(times)))
-        ends, usual = jnp.maximum(sizes[0], sizes[-1]), sizes[1:-1].max(axis=0)
-        return jnp.any(ends > _BLOWN_UP * usual)
+        ends, usual = sizes[:: len(times) - 1], sizes[1:-1].max(axis=0, keepdims=True)
+        return jnp.any(ends > _BLOWN_UP * usual, axis=1)
 
     with jax.debug_nans(False):
         return judge(jnp.stack(times))

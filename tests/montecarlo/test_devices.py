@@ -116,7 +116,7 @@ def test_cpu_tuning_stays_on_the_cpu():
     assert jax.eval_shape(lambda: xla.compiler_options([])) is None
 
 
-@pytest.mark.parametrize("context", [False])
+@pytest.mark.parametrize("context", [False, True])
 def test_a_users_model_and_its_gradient_on_a_mesh(context):
     mesh, knots = jax.make_mesh((3,), ("x",)), jnp.array([0.0, 1.0])
 
