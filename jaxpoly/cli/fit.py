@@ -12,8 +12,8 @@ from typer import Option
 
 import jaxpoly as jp
 
+from .._time_steps import time_steps
 from ..io.saved_model import SavedModel
-from ..io.time_steps import time_steps
 from . import options as o
 from . import output
 

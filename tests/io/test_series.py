@@ -205,7 +205,7 @@ def test_bad_arguments(text_file):
 
 def test_reading_does_not_import_jax(text_file):
     script = (
-        "import sys, jaxpoly, jaxpoly.io.curve, jaxpoly.io.time_steps;"
+        "import sys, jaxpoly, jaxpoly.io.curve, jaxpoly._time_steps;"
         "jaxpoly.read_series(sys.argv[1]); print('jax' in sys.modules)"
     )
     command = [sys.executable, "-c", script, text_file(CLEAN)]

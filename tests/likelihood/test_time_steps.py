@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxpoly.io.time_steps import time_steps
+from jaxpoly._time_steps import time_steps
 
 
 def calendar(frequency, count=60):
