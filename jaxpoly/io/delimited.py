@@ -4,13 +4,14 @@ import csv
 import functools
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
+from operator import call, itemgetter
 
 import numpy as np
 
 from .cells import clean
-from .grid import DATE, NUMBER, SHAPE, TEXT, kind_of
+from .grid import DATE, NUMBER, SHAPE, TEXT, Batch, kind_of
 from .options import DecimalMark, option, quote
 
 _DELIMITERS = "\t;,| "  # the first wins a tie, so a single column counts as tabbed
@@ -38,24 +39,27 @@ def find_delimiter(text: str, decimal: DecimalMark | None) -> str:
     return ","
 
 
-def split_rows(text: str, delimiter: str) -> Iterator[tuple[np.ndarray, list]]:
-    """Batches of rows of cells, with the line on which each row starts."""
-    lines: Iterable[str] = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")
+def split_rows(text: str, delimiter: str) -> Iterator[Batch]:
+    """Rows in batches. No list is kept for each row, which would busy the collector."""
+    lines: Iterable[str] = map(bytes.decode, io.BytesIO(text.encode()))
     if delimiter == " ":
-        lines, delimiter = map(_spaces_to_tabs, lines), "\t"
+        shapes = map(bytes.decode, io.BytesIO(text.translate(SHAPE).encode()))
+        cut = map(call, map(_cutter, shapes), lines)  # two blanks, then the cells
+        lines, delimiter = ("\t".join(cells[2:]) + "\n" for cells in cut), "\t"
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line, size = 1, 1 + 100_000 * text.count("\n") // (len(text) + 1)
+    line, size, cells = 1, 1 + 100_000 * text.count("\n") // (len(text) + 1), []
     try:
-        while rows := list(islice(reader, size)):
-            starts = np.arange(line, line + len(rows), dtype=np.int32)
-            for i, row in enumerate(rows if reader.line_num > starts[-1] else ()):
+        while ends := list(map(len, map(cells.__iadd__, islice(reader, size)))):
+            starts = np.arange(line, line + len(ends), dtype=np.int32)
+            for i, end in enumerate(ends if reader.line_num > starts[-1] else ()):
+                row = cells[ends[i - 1] if i else 0 : end]
                 inner = [part for cell in row for part in cell.split("\n")[1:]]
                 starts[i + 1 :] += len(inner)
                 if any(sum(map(_is_value, x.split(delimiter))) > 1 for x in inner):
                     line = starts[i]  # a quoted cell has taken in rows of data
                     raise csv.Error
-            yield starts, rows
-            line = reader.line_num + 1
+            yield starts, np.diff(ends, prepend=0), cells
+            line, cells = reader.line_num + 1, []
     except csv.Error:
         raise ValueError(f"line {line}: a quotation mark is never closed") from None
 
@@ -64,19 +68,15 @@ def _is_value(cell: str, kinds: int = NUMBER | DATE) -> bool:
     return bool(kind_of(clean(cell).translate(SHAPE)) & kinds)
 
 
-def _spaces_to_tabs(line: str) -> str:
-    return "\t".join([line[cell] for cell in _cells(line.translate(SHAPE))]) + "\n"
-
-
 @functools.lru_cache(1000)
-def _cells(shape: str) -> list[slice]:
+def _cutter(shape: str) -> Callable[[str], tuple[str, ...]]:
     """Wide gaps separate cells; single spaces do so between values, or if alone."""
     pieces, cells = list(re.finditer(r"\S+(?: \S+)*", shape)), []
     for piece in pieces:
         words = list(re.compile(r"\S+").finditer(shape, *piece.span()))
         apart = len(pieces) == 1 or not any(_is_value(w[0], TEXT) for w in words)
         cells += words if apart and not _is_value(piece[0], DATE) else [piece]
-    return [slice(*cell.span()) for cell in cells]
+    return itemgetter(slice(0), slice(0), *(slice(*cell.span()) for cell in cells))
 
 
 def _is_one_number(line: str) -> bool:
@@ -86,5 +86,5 @@ def _is_one_number(line: str) -> bool:
 def _score(lines: list[str], delimiter: str) -> int:
     """The characters in dates and numbers, and one more for each of them."""
     lines = [line[:1000] for line in lines if delimiter != " " or "\t" not in line]
-    cells = [c for x in lines for _, rows in split_rows(x, delimiter) for c in rows[0]]
+    cells = [c for x in lines for *_, row in split_rows(x, delimiter) for c in row]
     return sum(len(cell.replace(" ", "")) + 1 for cell in cells if _is_value(cell))

@@ -4,7 +4,6 @@ import functools
 from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from .date_forms import match_date
 # decimal mark. WHOLE: digits alone. SIGNED: a number with a % sign.
 MISSING, POINT, COMMA, WHOLE, SIGNED, DATE, TEXT, MATURITY = (1 << i for i in range(8))
 NUMBER = POINT | COMMA
+Batch = tuple[np.ndarray, np.ndarray, list[str]]  # rows' lines and widths; all cells
 MAX_CELLS = 50_000_000
 SHAPE = str.maketrans("23456789", "11111111")  # 0 stays: 0,125 has no thousands
 
@@ -54,13 +54,12 @@ class Grid:
         return values[places]
 
 
-def to_grid(batches: Iterable[tuple[np.ndarray, list[list[str]]]]) -> Grid:
+def to_grid(batches: Iterable[Batch]) -> Grid:
     """The grid of numbered rows, which are never all held as Python strings."""
     words, kinds, places, sizes = [np.array([""], "T")], bytearray(1), array("i"), []
-    for lines, rows in batches:
-        counts = np.fromiter(map(len, rows), "i")
-        sizes.append(np.array([lines, counts])[:, counts > 0])
-        codes, distinct = pd.factorize(np.fromiter(chain.from_iterable(rows), object))
+    for lines, counts, cells in batches:
+        sizes.append(np.array([lines, counts], "i")[:, counts > 0])
+        codes, distinct = pd.factorize(np.array(cells, object))
         places.frombytes((len(kinds) + codes).astype("i").tobytes())
         text = clean("\0".join(distinct)).replace(" \0", "\0").replace("\0 ", "\0")
         words.append(np.array(text.split("\0"), "T"))

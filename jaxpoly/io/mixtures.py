@@ -44,7 +44,8 @@ def select(table: Table) -> None:
 def require_one_series(table: Table, dates: Any, keys: list, values: list) -> None:
     """Refuse to splice the series that a column other than these tells apart."""
     rows = (table.body.kinds[:, values] > MISSING).any(1)
-    stacked = dates is not None and len(pd.unique(dates[rows])) < 0.7 * rows.sum()
+    times = np.arange(rows.sum()) if dates is None else np.sort(dates[rows].view(int))
+    stacked = (np.diff(times) == 0).sum() > 0.3 * rows.sum()
     keys = keys + [j for name in table.options.where or {} for j in table.find(name)]
     for j in sorted({*range(len(table.names))} - {*keys, *values}):
         name, numeric = table.names[j], table.body.has(NUMBER, ..., j).any()

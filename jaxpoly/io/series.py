@@ -113,8 +113,8 @@ def _obvious(table: Table, choices: list[int]) -> list[int]:
         if table.body[0, j] in ("0", "1") and table.body.has(WHOLE, ..., j).all():
             keys += [j] * bool((np.diff(table.body[:, j].astype(float)) == 1).all())
     names = {j: table.names[j].lower() for j in choices if j not in keys}
-    quotes = {"high", "low"} <= set(names.values())
-    for pattern in (*_CLOSE, "price|last|settle" * quotes, ".*"):
+    quote = "price|last|settle" if {"high", "low"} <= set(names.values()) else ""
+    for pattern in (*_CLOSE, quote, ".*"):
         if found := [j for j, name in names.items() if re.fullmatch(pattern, name)]:
             return found
     return choices

@@ -40,8 +40,8 @@ def open_table(path: Any, column: str, keys: int, options: Options) -> Iterator[
         yield table
     except ValueError as error:
         hint = f"; if letters look wrong, give e.g. {option('encoding', 'cp1251')}"
-        garbled = guessed and not str(error).isascii()
-        raise ValueError(f"{path.name}: {error}{hint * garbled}") from None
+        hint *= guessed and not str(error).isascii()
+        raise ValueError(f"{path.name}: {error}{hint}") from None
     for note in table.notes:
         warnings.warn(f"{path.name}: {note}", stacklevel=4)
 

@@ -98,7 +98,8 @@ class Table:
             mark, other = self._mark or ".", {".": ",", ",": "."}.get(self._mark, "")
             doubt = kinds & (NUMBER | WHOLE) == NUMBER
             doubt &= np.strings.find(column.cells, other) >= 0
-            doubt[doubt] = list(map(_is_ambiguous, column.cells[doubt]))
+            cells = column.cells[doubt]
+            doubt[doubt] = [to_number(c, ".") != to_number(c, ",") for c in cells]
             advice = f"give {option('decimal', '.', ',')}"
             column.refuse(doubt, f"{cell} may have decimals or thousands; {advice}")
         values = self.body.numbers(index, mark)
@@ -122,10 +123,6 @@ class Table:
             rows = (row for row in self._above if not all(row[j] for j in self.numeric))
             labels += re.findall(r"(?i).*\bunits?\b.*", "\n".join(map(" ".join, rows)))
         return any(map(_PERCENT.search, labels))
-
-
-def _is_ambiguous(cell: str) -> bool:
-    return to_number(cell, ".") != to_number(cell, ",")
 
 
 def _evident_mark(kinds: np.ndarray) -> str:

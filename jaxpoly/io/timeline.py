@@ -86,7 +86,7 @@ def _date_cells(table: Table, clocks: list[int], own: list[int], index: int) -> 
         key = max(written, key=detail)
         rivals = [j for j in clocks if table.header[j] != table.header[key]]
         apart = any(j < index and j not in range(own[0], key + 2) for j in rivals)
-        if apart or (written[1:] and fold(table.header[key]) != "date"):
+        if apart or parts.get("date", None if written[1:] else key) != key:
             table.notes.append(f"the dates are those in {quote(table.names[key])}")
         return body[:, key]
     if {"year", "month"} <= parts.keys():
@@ -108,15 +108,17 @@ def _numbers(table: Table, index: int) -> np.ndarray:
 
 
 def _rises(numbers: np.ndarray) -> bool:
-    known = numbers[~np.isnan(numbers)]
-    return known.size > 0 and bool((np.diff(known) >= 0).all())
+    known = pd.Series(numbers).dropna()
+    return len(known) > 0 and known.is_monotonic_increasing
 
 
 def in_order(table: Table, dates: np.ndarray, values: np.ndarray) -> np.ndarray:
     """One row for each date with a value, oldest first. Equal repeats count once."""
     rows, keep = pd.DataFrame(values).dropna(how="all"), table.options.duplicates
     rows["date"] = dates[rows.index]
-    if keep is None and not rows["date"].is_unique:
+    if (np.diff(dates.view(int)) > 0).all():
+        return rows.index.to_numpy()
+    if keep is None:
         rows = rows.drop_duplicates()
         for date in dates[rows.index[rows.duplicated("date")][:1]]:
             a, b = table.body.lines[rows.index[rows["date"] == date][:2]]

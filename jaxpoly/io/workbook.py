@@ -1,7 +1,7 @@
 """From a workbook to CSV text, with this file run as a script.
 
-calamine allocates a sheet's whole rectangle, and aborts if it cannot. So a small file
-can take any amount of memory, and only a process of its own can be stopped.
+calamine allocates a sheet's whole rectangle, so a small file can take gigabytes, and
+only a process of its own can be stopped.
 """
 
 import csv
@@ -21,7 +21,10 @@ import psutil
 from python_calamine import CalamineWorkbook
 
 MAX_UNPACKED_BYTES, MAX_CELLS, MAX_MEMORY, MAX_SECONDS = 10**8, 10**7, 5 * 10**8, 20
-_CELL = rb"(<(?:\w+:)?c [^<>/]*)(>(?:<[\w:]*f\b[^<]*(?:</[^<]*)?)?<[\w:]*v>)([^<]+)"
+_CELL = (  # a number in one of some styles: its tag, style, any formula, and value
+    rb'(<(?:\w+:)?c(?![^>]* t="[^n])[^<>]*? s="(%s)"[^<>/]*)'
+    rb"(>\s*(?:<[\w:]*f\b[^<]*(?:</[^<]*)?)?<[\w:]*v>)([^<]+)"
+)
 
 
 def read_sheets(data: bytes) -> dict[str, str]:
@@ -74,25 +77,26 @@ def _as_shown(archive: zipfile.ZipFile) -> bytes:
     for each in styles.findall("{*}numFmts/*"):
         codes[each.get("numFmtId", "")] = each.get("formatCode", "")
     ids = (each.get("numFmtId", "") for each in styles.findall("{*}cellXfs/*"))
-    percent = {str(s): codes[i] for s, i in enumerate(ids) if "%" in codes.get(i, "")}
+    used = {b"%d" % s: codes[i] for s, i in enumerate(ids) if "%" in codes.get(i, "")}
+    scaled = {s: "%" in re.sub(r'"[^"]*"|\\.', "", used[s]) for s in used}  # no literal
 
     def show(cell: re.Match[bytes]) -> bytes:
-        given = dict(re.findall(r"\b([st])=.(\w+)", cell[1].decode()))
-        if given.get("t", "n") != "n" or given.get("s") not in percent:
-            return cell[0]
-        scaled = "%" in re.sub(r'"[^"]*"|\\.', "", percent[given["s"]])  # no literal %
-        shown = f"{Decimal(str(float(cell[3]))).scaleb(2 * scaled):f}%".encode()
-        return re.sub(rb" t=.n.", b"", cell[1]) + b' t="str"' + cell[2] + shown
+        shown = f"{Decimal(str(float(cell[4]))).scaleb(2 * scaled[cell[2]]):f}%"
+        return cell[1].replace(b' t="n"', b"") + b' t="str"' + cell[3] + shown.encode()
 
-    with zipfile.ZipFile(result := io.BytesIO(), "w") as copy:
+    number, result = re.compile(_CELL % b"|".join(used)), io.BytesIO()
+    with zipfile.ZipFile(result, "w") as copy:
         for name in archive.namelist():
             part = archive.read(name).replace(b' t="e"', b' t="str"')
-            copy.writestr(name, re.sub(_CELL, show, part) if percent else part)
+            copy.writestr(name, number.sub(show, part) if used else part)
     return result.getvalue()
 
 
 if __name__ == "__main__":
-    outcome = "is damaged, has a password, or is another kind of archive"
-    with suppress(BaseException):  # calamine's panics are not Exceptions
+    try:
         outcome = _convert(sys.stdin.buffer.read(), *map(int, sys.argv[1:]))
+    except BaseException as error:  # calamine's panics are not Exceptions
+        outcome = "is damaged, has a password, or is another kind of archive"
+        if isinstance(error, MemoryError) or "limit" in str(error):
+            outcome = "is over the limit of cells or memory"
     json.dump(outcome, sys.stdout)

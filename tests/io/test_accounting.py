@@ -131,6 +131,12 @@ def test_pairs_under_different_names_say_whose_dates(read):
         read("X,A,X,B / 2024-01-02,4.1,R6.1.9,91 / 2024-01-03,4.2,R6.1.5,92", "B")
 
 
+def test_dates_from_beside_a_column_called_date_are_noted(read):
+    text = "Date,Period,R / 25599,1970Jan,7.7 / 25627,1970Feb,7.8"
+    with pytest.warns(UserWarning, match="the dates are those in 'Period'"):
+        assert points(read(text)) == {"1970-01-01": 7.7, "1970-02-01": 7.8}
+
+
 def test_an_expiry_is_no_pair(read):
     text = "Date,A,Expiry,B / 2024-01-02,1,2024-06-30,3 / 2024-01-03,2,2024-07-31,4"
     with pytest.warns(UserWarning, match="the dates are those in 'Date'"):
