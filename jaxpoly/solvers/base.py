@@ -32,7 +32,7 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
     term_structure: ClassVar = diffrax.MultiTerm[
         tuple[diffrax.ODETerm, diffrax.ControlTerm]
     ]
-    term_compatible_contr_kwargs = ({}, {"use_levy": True})
+    term_compatible_contr_kwargs = ({}, {})
     interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation
 
     calculus: ClassVar[str] = "stratonovich"

@@ -43,13 +43,7 @@ def read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
     drift, diffusion = unpack(terms)
     sign = jnp.sign(drift.contr(jnp.zeros_like(t0), jnp.ones_like(t0))).astype(t0.dtype)
     span = jnp.where(sign > 0, t0, -t1), jnp.where(sign > 0, t1, -t0)
-    areas = _innermost(diffusion).control.evaluate(*span, use_levy=True)
-    if not isinstance(areas, diffrax.AbstractSpaceTimeLevyArea):
-        raise ValueError(
-            "The solver needs a Brownian path with the space-time area H: use "
-            "jp.BrownianPath(t0, t1, steps, shape, key), or give diffrax's path "
-            "levy_area=diffrax.SpaceTimeLevyArea"
-        )
+    areas = _query(_innermost(diffusion).control, *span)
     W, K = combine((sign, (areas.W, getattr(areas, "K", None))))
     fields = as_fields(drift.vf, diffusion.vf, args, _shapes(W), "stratonovich")
     signed = eqx.tree_at(
@@ -58,6 +52,22 @@ def read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
         lambda t, y: combine((sign, fields.drift(t, y))),
     )
     return signed, Areas(t1 - t0, W, areas.H, K)
+
+
+def _query(path: Any, t0: Array, t1: Array) -> diffrax.AbstractSpaceTimeLevyArea:
+    try:
+        areas = path.evaluate(t0, t1, use_levy=True)
+    except TypeError as error:
+        if "use_levy" not in str(error):
+            raise
+        areas = None
+    if not isinstance(areas, diffrax.AbstractSpaceTimeLevyArea):
+        raise ValueError(
+            "The solver needs a Brownian path with the space-time area H: use "
+            "jp.BrownianPath(t0, t1, steps, shape, key), or give diffrax's path "
+            "levy_area=diffrax.SpaceTimeLevyArea"
+        )
+    return areas
 
 
 def _shapes(noise: Noise) -> Any:

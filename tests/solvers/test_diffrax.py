@@ -193,6 +193,7 @@ def test_noise_is_refused_even_if_it_commutes_at_the_start():
 
 
 DRIFT, DIFFUSION = NONLINEAR.terms(PATH).terms
+RIGHT_TERMS = r"expected:\s+diffrax.MultiTerm\[tuple\[diffrax.ODETerm, diffrax.Control"
 NO_H = diffrax.VirtualBrownianTree(0, 1, 1e-3, (), KEY)
 
 
@@ -201,9 +202,9 @@ NO_H = diffrax.VirtualBrownianTree(0, 1, 1e-3, (), KEY)
     [
         (NONLINEAR.terms(NO_H), 1.0, "levy_area=diffrax.SpaceTimeLevyArea"),
         (NONLINEAR.terms(lambda s, t: t - s), 1.0, "jp.BrownianPath"),
-        (DRIFT, 1.0, r"MultiTerm\(diffrax.ODETerm\(drift\)"),
-        ((DRIFT, DIFFUSION), 1.0, r"MultiTerm\(diffrax.ODETerm\(drift\)"),
-        (diffrax.MultiTerm(DIFFUSION, DRIFT), 1.0, "got ControlTerm, ODETerm"),
+        (DRIFT, 1.0, RIGHT_TERMS),
+        ((DRIFT, DIFFUSION), 1.0, RIGHT_TERMS),
+        (diffrax.MultiTerm(DIFFUSION, DRIFT), 1.0, RIGHT_TERMS),
         (
             NONLINEAR.terms(jp.BrownianPath(0, 1, 2, (2,), KEY)),
             jnp.ones(2),
@@ -218,13 +219,13 @@ def test_errors_show_the_right_call(terms, y0, message):
         diffrax.diffeqsolve(terms, jp.LogODE(), 0, 1, 0.5, y0)
 
 
-def test_backsolve_asks_for_a_solver_of_its_own():
+def test_backsolve_needs_a_solver_of_its_own():
     def end(y0):
         return run(
             NONLINEAR._replace(y0=y0), jp.LogODE(), adjoint=diffrax.BacksolveAdjoint()
         ).ys[0]
 
-    with pytest.raises(ValueError, match=r"BacksolveAdjoint\(solver="):
+    with pytest.raises(ValueError, match=f"(?s)AdjointTerm.*{RIGHT_TERMS}"):
         jax.grad(end)(1.0)
 
 
