@@ -72,7 +72,7 @@ def convergence(
 
     output.say(f"{o.describe(saved)}; t1 = {t1:g}, {paths:,} paths")
     for kind, title in [
-        ("strong", "Strong error S_N, ± its standard error in percent"),
+        ("strong", "Strong error S_N, ± its relative standard error"),
         ("weak", "Weak error E_N of (y - b)+, likewise"),
     ]:
         rows = [
@@ -99,8 +99,11 @@ def convergence(
 
 
 def _cell(error: float, stderr: float) -> str:
-    percent = 100 * stderr / error if error else math.nan
-    return f"{error:.2e} ±{output.number(percent, '2.0f')}"
+    """Like 1.83e-4 ±2%, which is short enough for five methods in 80 columns."""
+    if not 0 < error < math.inf:
+        return output.number(error)
+    digits = np.format_float_scientific(error, 2, unique=False, exp_digits=1)
+    return f"{digits} ±{output.number(np.ceil(100 * stderr / error), '.0f')}%"
 
 
 def _seconds_per_step(problem: tuple, method: str, key: Any, paths: int) -> float:

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -20,6 +21,13 @@ def test_help_does_not_load_jax():
     assert "--column" in subprocess.check_output(
         [sys.executable, "-c", script], text=True
     )
+
+
+@pytest.mark.parametrize("command", ["", "simulate", "fit-curve"])
+def test_flags_are_shown_without_a_type(cli, command):
+    text = cli.text(f"{command} --help")
+    assert "--help" in text
+    assert "<bool>" not in text
 
 
 def test_diffrax_loads_late_and_leaks_no_tracer():
@@ -63,7 +71,10 @@ def test_convergence(cli):
         {"log_ode": 1.5, "linear": 1}, abs=0.15
     )
     assert report["weak_order"]["log_ode"] is None
-    assert f"{report['strong']['linear'][0]:.2e}" in cli.text(line)
+    error, percent = re.search(r"\n8 .* (\S+) ±(\d+)%\n", cli.text(line)).groups()
+    assert float(error) == pytest.approx(report["strong"]["linear"][0], rel=0.005)
+    relative = report["strong_stderr"]["linear"][0] / report["strong"]["linear"][0]
+    assert int(percent) == np.ceil(100 * relative)
     assert Path("orders.png").read_bytes().startswith(PNG)
 
 
