@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 from .._checks import is_traced
 from .jaxprs import debugging
 from .staging import is_tame
-from .xla import tuned_jit
+from .xla import exact_products, tuned_jit
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -85,7 +85,8 @@ def _apply(call: _Call, arrays: list) -> PyTree:
         constant if place is None else arrays[place]
         for constant, place in zip(call.constants, call.places, strict=True)
     )
-    return call.function(*args, **kwargs)
+    with exact_products():
+        return call.function(*args, **kwargs)
 
 
 def _as_function(
@@ -142,4 +143,5 @@ def _run_jvp(call: _Call, primals: tuple[list], tangents: tuple[list]) -> tuple:
 
 
 def _moves(change: Any) -> bool:
-    return type(change) is not SymbolicZero and change.dtype != jax.dtypes.float0
+    zero = type(change) is SymbolicZero
+    return not zero and jnp.result_type(change) != jax.dtypes.float0

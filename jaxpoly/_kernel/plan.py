@@ -1,5 +1,6 @@
 """How paths are stepped on each kind of device."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -14,8 +15,9 @@ T = TypeVar("T")
 # Bytes of state in one block. On the CPU a block must be long enough to pay for
 # waking the threads at each step, and short enough to stay in cache.
 _CPU_BLOCK = 2**19
-_ACCELERATOR_BLOCK = 2**25
+_ACCELERATOR_BLOCK = 2**26
 _SAVED_BLOCK = 2**27  # bytes of saved states in one block on the CPU
+_FUSED_STEPS = 10  # more would take longer to compile, and save little
 
 
 class Work(NamedTuple):
@@ -77,7 +79,7 @@ class Plan(NamedTuple):
 
 def for_cpu(work: Work) -> Plan:
     # A small system is stepped one number at a time, so its width does not count.
-    width = work.itemsize * work.memory * (1 if work.small else work.numbers)
+    width = work.itemsize * min(work.memory, 8) * (1 if work.small else work.numbers)
     block = min(
         _CPU_BLOCK // (1 if work.light else 2) // width, _SAVED_BLOCK // work.saved
     )
@@ -93,11 +95,13 @@ def for_cpu(work: Work) -> Plan:
 
 
 def for_accelerator(work: Work) -> Plan:
-    block = min(
-        _ACCELERATOR_BLOCK // (work.itemsize * work.memory * work.numbers),
-        16 * _SAVED_BLOCK // work.saved,
-    )
-    return for_cpu(work)._replace(block=max(1, block), branches=False, staggers=False)
+    """A round is a few launches and one trip through memory, so it takes many steps."""
+    width = work.itemsize * work.memory * max(work.numbers, work.widest // 16)
+    block = min(_ACCELERATOR_BLOCK // width, 16 * _SAVED_BLOCK // work.saved)
+    longest = _FUSED_STEPS if work.light else 1
+    between_stops = max(work.steps // work.stops, 1)
+    stride = math.ceil(between_stops / math.ceil(between_stops / longest))
+    return Plan(max(1, block), stride, fuses=True, branches=False, staggers=False)
 
 
 def on_platform(

@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 
 from . import jaxprs
 from .programs import Outline, by_value, is_hoisted, literal_value
+from .xla import exact_products
 
 F = TypeVar("F", bound=Callable)
 
@@ -83,7 +84,8 @@ def stage(function: F, *args: PyTree) -> F:
     if jaxprs.debugging():
         return cast(F, jax.tree_util.Partial(lambda *x: function(*x)))
     args = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
-    with jax.sharding.use_abstract_mesh(_NO_MESH):  # it will run on one device's share
+    # It will run on one device's share.
+    with jax.sharding.use_abstract_mesh(_NO_MESH), exact_products():
         jaxpr, constants, shapes = jaxprs.trace(function, *args)
         program = Program(jaxpr, shapes)
     operands = [(x, each) for each in jaxpr.eqns for x in each.invars]

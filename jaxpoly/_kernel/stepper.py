@@ -12,7 +12,8 @@ from .loop import loop_length
 from .plan import Plan
 
 # An idle step is thrown away. It is this short so that it stays in the fields' domain,
-# and no shorter so that a formula may divide by h.
+# and no shorter so that a formula may divide by h. Steps that share a round are a
+# model's own, which are sound at full length, and so they share their scalars too.
 _IDLE = 2.0**-20
 
 
@@ -94,12 +95,9 @@ class Stepper:
                 draws.append(noise)
             for j, noise in enumerate(plan.overlapped(draws)):
                 real = j < live if self._rounds.masks else True
-                cell = (
-                    t + jnp.where(real, j * h, 0),
-                    jnp.where(real, h, h * _IDLE),
-                    real,
-                )
-                state = self.lanes(cell, state, noise)
+                start = t + jnp.where(real, j * h, 0)
+                length = h if plan.stride > 1 else jnp.where(real, h, h * _IDLE)
+                state = self.lanes((start, length, real), state, noise)
             return state, memory
 
         if not self._rounds.skips:

@@ -1,6 +1,7 @@
-"""Options and workarounds for XLA's CPU backend. None reaches other platforms."""
+"""Options and workarounds for XLA. Those for its CPU backend reach no other."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -45,6 +46,15 @@ def tuned_jit(function: Callable[[Any, PyTree], T]) -> Callable[[Any, PyTree], T
     return lambda static, inputs: (wide if compiler_options(inputs) else plain)(
         static, inputs
     )
+
+
+def exact_products() -> AbstractContextManager:
+    """A context in which no GPU may round a float32 matrix product to TF32.
+
+    That would leave three digits. A precision that the user has chosen stands.
+    """
+    chosen = getattr(jax.config, "jax_default_matmul_precision")  # noqa: B009
+    return jax.default_matmul_precision(chosen or "highest")
 
 
 def keep_threads(k: Array) -> Array:

@@ -4,9 +4,10 @@ import math
 from typing import Any
 
 import equinox as eqx
+from jax import random
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .. import _checks, _trees
 from .._kernel.blocks import Blocks
@@ -33,8 +34,9 @@ class Batch(eqx.Module):
     tracking: Tracking
     y0: State | PerPath
     times: Times
-    key: PRNGKeyArray
     blocks: Blocks
+    _key_data: Array  # not a key, which JAX would think that every block reused
+    _key_kind: Any = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     sampler: type[AbstractSampler] = eqx.field(static=True)
 
@@ -66,7 +68,8 @@ class Batch(eqx.Module):
         if isinstance(y0, PerPath) and len(y0) != paths:
             raise ValueError(f"PerPath holds {len(y0)} starts, but paths is {paths}")
         self.steps = _checks.count("steps", steps, maximum=2**30)
-        self.key, self.sampler = key, SAMPLERS[sampler]
+        self._key_data, self._key_kind = random.key_data(key), random.key_impl(key)
+        self.sampler = SAMPLERS[sampler]
 
         dtype = working_dtype(dtype, model, y0)
         times = checked_times(t0, t1, _trees.plain(save_at), model.jump_ts, dtype)
@@ -95,3 +98,7 @@ class Batch(eqx.Module):
             and track is None,
         )
         self.blocks = Blocks(paths, work, block_size, mesh, platform((model, y0, key)))
+
+    @property
+    def key(self) -> PRNGKeyArray:
+        return random.wrap_key_data(self._key_data, impl=self._key_kind)

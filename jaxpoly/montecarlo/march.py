@@ -1,9 +1,11 @@
 """The loop over a block of paths: draw, step, track, save."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._kernel.blocks import Block
@@ -85,7 +87,8 @@ def march(batch: Batch, block: Block) -> tuple[Carried, Visits | None]:
         *cells, edge = grid.round(i, plan.stride)
         state, memory = steps(state, memory, *cells)
         if saved is not None:  # each round overwrites the row that it is heading for
-            saved = jax.tree.map(lambda rows, y: rows.at[edge].set(y), saved, state)
+            put = functools.partial(lax.dynamic_update_index_in_dim, index=edge, axis=0)
+            saved = jax.tree.map(put, saved, state)
         return state, memory, saved, noted(visits == i, state, seen)
 
     state = steps.lanes.enter(start)

@@ -117,7 +117,7 @@ class Sobol(AbstractSampler):
     one_step_each: bool = eqx.field(static=True)
 
     independent: ClassVar[bool] = False
-    memory: ClassVar[int] = 8
+    memory: ClassVar[int] = _SOBOL_CELLS
 
     def __init__(
         self,

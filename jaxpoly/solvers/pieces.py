@@ -15,7 +15,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from .._kernel.jaxprs import reads
+from .._kernel.jaxprs import debugging, reads
 from .fields import Fields, State
 
 _BLOWN_UP = 8  # how many times a field may grow in the last quarter of a step
@@ -71,7 +71,9 @@ def _blows_up(fields: Fields, times: tuple, like: State) -> Bool[Array, " 2"]:
 
     @jax.jit
     def judge(times: Array) -> Array:
-        sizes = abs(lax.stop_gradient(jax.vmap(lambda t: _values(fields, t, y))(times)))
+        at = functools.partial(_values, fields, y=y)
+        values = lax.map(at, times) if debugging() else jax.vmap(at)(times)
+        sizes = abs(lax.stop_gradient(values))
         ends, usual = sizes[:: len(times) - 1], sizes[1:-1].max(axis=0, keepdims=True)
         return jnp.any(ends > _BLOWN_UP * usual, axis=1)
 
