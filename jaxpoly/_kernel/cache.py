@@ -38,13 +38,18 @@ def cache_on_disk() -> Iterator[None]:
             _trim(folder.parent)
 
 
+def folder_in_use() -> Path | None:
+    folder = _folder()
+    return folder if os.environ.get(_JAX_FOLDER) == str(folder) else None
+
+
 def repaired(warning: Warning | str) -> bool:
     """Whether this is JAX failing to use an entry of ours, which is then deleted.
 
     JAX compiles the code instead, but would never write over the damaged entry.
     """
-    failure, folder = _FAILURE.match(str(warning)), _folder()
-    if not failure or not folder or os.environ.get(_JAX_FOLDER) != str(folder):
+    failure, folder = _FAILURE.match(str(warning)), folder_in_use()
+    if not failure or not folder:
         return False
     with suppress(OSError):
         for entry in folder.glob("*-cache"):

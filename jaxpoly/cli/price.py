@@ -160,59 +160,76 @@ def _estimates(
     saved: SavedModel, ends: np.ndarray, expiry: float, strike: float, settings: dict
 ) -> dict[str, dict[str, Any]]:
     import jax
-    import jax.numpy as jnp
 
+    from .._kernel.kept import run_kept
     from ..io.models import as_loaded
-    from ..montecarlo.averages import Estimate, batch_stderr
 
     loaded, level = as_loaded(saved), strike + saved.shift_at(expiry)
-
-    def bonds(model: Any, y0: Any) -> dict[str, Estimate]:
-        curve = jp.yield_curve(model, y0, ends, shift=loaded.shift, **settings)
-        return {
-            "bonds": curve.prices,
-            "zero_yields": curve.zero,
-            "par_yields": curve.par,
-        }
-
-    def options(model: Any, y0: Any) -> dict[str, Estimate]:
-        # The call goes by parity with the exact mean: a put has no heavy tail.
-        put = jp.expectation(
-            lambda ys: jnp.maximum(level - ys[-1], 0), model, y0, expiry, **settings
+    x = np.array([*saved.parameters.values(), loaded.y0], float)
+    inputs = x, np.array(level, float), settings["key"]
+    fixed = {name: value for name, value in settings.items() if name != "key"}
+    fixed |= {"family": type(loaded.model), "shift": loaded.shift}
+    results = {}
+    for product, times in track(((_bonds, ends), (_options, expiry)), "Pricing"):
+        results |= jax.device_get(
+            run_kept(_differentiated, *inputs, product=product, times=times, **fixed)
         )
-        forward = model.mean(y0, expiry) - level
-        return {
-            "call": Estimate(put.value + forward, put.stderr, put.batches + forward),
-            "put": put,
-        }
-
-    def with_sensitivities(product: Callable) -> dict[str, dict[str, Any]]:
-        x, family = (
-            jnp.array([*saved.parameters.values(), loaded.y0]),
-            type(loaded.model),
-        )
-        both = jax.jit(
-            jax.jacfwd(lambda x: (product(family(*x[:-1]), x[-1]),) * 2, has_aux=True)
-        )
-        slopes, values = jax.device_get(both(x))
-        if not all(np.isfinite(each.value).all() for each in values.values()):
+    for each in results.values():
+        if not np.isfinite(each["value"]).all():
             raise ValueError("some paths overflowed: check the parameters")
-        return {
-            name: {
-                "value": each.value,
-                "stderr": each.stderr,
-                "sensitivities": _by_input(saved, slopes[name].value),
-                "sensitivities_stderr": _by_input(
-                    saved, batch_stderr(slopes[name].batches)
-                ),
-            }
-            for name, each in values.items()
-        }
+        for name in ("sensitivities", "sensitivities_stderr"):
+            each[name] = _by_input(saved, each[name])
+    return results
 
-    parts = [
-        with_sensitivities(product) for product in track((bonds, options), "Pricing")
-    ]
-    return parts[0] | parts[1]
+
+def _bonds(model: Any, y0: Any, ends: Any, _: Any, **settings: Any) -> dict[str, Any]:
+    curve = jp.yield_curve(model, y0, ends, **settings)
+    return {"bonds": curve.prices, "zero_yields": curve.zero, "par_yields": curve.par}
+
+
+def _options(
+    model: Any, y0: Any, expiry: float, level: Any, shift: Any, **settings: Any
+) -> dict[str, Any]:
+    import jax.numpy as jnp
+
+    from ..montecarlo.averages import Estimate
+
+    # The call goes by parity with the exact mean: a put has no heavy tail.
+    put = jp.expectation(
+        lambda ys: jnp.maximum(level - ys[-1], 0), model, y0, expiry, **settings
+    )
+    forward = model.mean(y0, expiry) - level
+    call = Estimate(put.value + forward, put.stderr, put.batches + forward)
+    return {"call": call, "put": put}
+
+
+def _differentiated(
+    x: Any,
+    level: Any,
+    key: Any,
+    product: Callable,
+    family: type,
+    times: Any,
+    **settings: Any,
+) -> dict[str, dict[str, Any]]:
+    """A product's estimates, with their slopes in x: the parameters, then y0."""
+    import jax
+
+    from ..montecarlo.averages import batch_stderr
+
+    def twice(x: Any) -> tuple:
+        return (product(family(*x[:-1]), x[-1], times, level, key=key, **settings),) * 2
+
+    slopes, values = jax.jacfwd(twice, has_aux=True)(x)
+    return {
+        name: {
+            "value": each.value,
+            "stderr": each.stderr,
+            "sensitivities": slopes[name].value,
+            "sensitivities_stderr": batch_stderr(slopes[name].batches),
+        }
+        for name, each in values.items()
+    }
 
 
 def _inputs(saved: SavedModel) -> list[str]:

@@ -4,10 +4,13 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 
+import jax
+import jax.numpy as jnp
 import pytest
 
-from jaxpoly._kernel import cache
+from jaxpoly._kernel import cache, kept
 
 RUN = "import sys; from jaxpoly.cli.app import run; sys.exit(run())"
 LINE = ["simulate", "--paths", "64", "--steps", "2", "--json"]
@@ -17,13 +20,13 @@ JAX_FOLDER = "JAX_COMPILATION_CACHE_DIR"
 @pytest.fixture
 def root(tmp_path, monkeypatch):
     """The cache's place, in an environment that is thrown away."""
-    kept = {k: v for k, v in os.environ.items() if "CACHE" not in k}
-    kept["JAXPOLY_CACHE"] = str(tmp_path / "cache")
-    monkeypatch.setattr(os, "environ", kept)
+    variables = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    variables["JAXPOLY_CACHE"] = str(tmp_path / "cache")
+    monkeypatch.setattr(os, "environ", variables)
     return tmp_path / "cache"
 
 
-def folder_in_use():
+def chosen_folder():
     with cache.cache_on_disk():
         return os.environ.pop(JAX_FOLDER, None)
 
@@ -60,13 +63,13 @@ def test_runs_share_reuse_and_repair_it(root):
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME is Linux's")
 def test_it_is_in_the_users_cache_folder(root):
     os.environ |= {"JAXPOLY_CACHE": "", "XDG_CACHE_HOME": str(root)}
-    assert os.path.dirname(folder_in_use()) == str(root / "jaxpoly")
+    assert os.path.dirname(chosen_folder()) == str(root / "jaxpoly")
 
 
 def test_it_can_be_turned_off(root, monkeypatch):
     monkeypatch.chdir(root.parent)
     os.environ |= {"JAXPOLY_CACHE": "off", "XDG_CACHE_HOME": str(root)}
-    assert folder_in_use() is None
+    assert chosen_folder() is None
     assert not list(root.parent.iterdir())
 
 
@@ -75,19 +78,19 @@ def test_the_users_own_jax_cache_is_left_alone(root):
     assert not cache.repaired(
         "Error reading persistent compilation cache entry for 'f'"
     )
-    assert folder_in_use() == "mine"
+    assert chosen_folder() == "mine"
     assert not root.exists()
 
 
 def test_a_folder_that_cannot_be_made_is_done_without(root):
     root.write_text("a file is in the way")
-    assert folder_in_use() is None
+    assert chosen_folder() is None
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs permission bits")
 def test_a_folder_that_others_can_write_is_not_trusted(root):
-    os.chmod(folder_in_use(), 0o777)
-    assert folder_in_use() is None
+    os.chmod(chosen_folder(), 0o777)
+    assert chosen_folder() is None
 
 
 def test_only_a_failing_entry_is_deleted(root):
@@ -108,5 +111,47 @@ def test_the_oldest_entries_go_first_and_nothing_else(root, monkeypatch):
     for age, name in enumerate(["a-cache", "b-cache", "c-cache", "notes.txt"]):
         (stale / name).write_bytes(bytes(10))
         os.utime(stale / name, (100 - age, 100 - age))
-    folder_in_use()
+    chosen_folder()
     assert {x.name for x in stale.iterdir()} == {"a-cache", "b-cache", "notes.txt"}
+
+
+@pytest.fixture
+def run_kept(root, monkeypatch):
+    """Runs `power` as a command would, and says whether it had to be traced."""
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+
+    def run(x, n):
+        power.traced = False
+        return kept.run_kept(power, jnp.asarray(x), n=n).tolist(), power.traced
+
+    with cache.cache_on_disk():
+        yield run
+
+
+def power(x, n):
+    power.traced = True
+    if n < 0:
+        warnings.warn("a negative power", stacklevel=1)
+    return x**n
+
+
+def test_a_program_is_traced_again_only_when_it_could_differ(run_kept, monkeypatch):
+    assert run_kept(2.0, 3) == (8, True)
+    assert run_kept(3.0, 3) == (27, False)
+    assert run_kept(3.0, 2) == (9, True)
+    assert run_kept([3.0], 2) == ([9], True)
+    monkeypatch.setattr(kept, "version", lambda name: "99")
+    assert run_kept(3.0, 2) == (9, True)
+
+
+def test_a_damaged_program_is_replaced(run_kept, root):
+    run_kept(2.0, 3)
+    (path,) = root.glob("*/traced-*")
+    path.write_bytes(path.read_bytes()[:-1])
+    assert [run_kept(2.0, 3), run_kept(2.0, 3)] == [(8, True), (8, False)]
+
+
+def test_a_program_that_warns_warns_every_time(run_kept):
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="negative"):
+            assert run_kept(2.0, -1) == (0.5, True)
