@@ -17,7 +17,6 @@ from typing import Any
 
 import jax
 from jax import export
-from jaxtyping import Array
 
 from .cache import folder_in_use
 
@@ -25,7 +24,7 @@ _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
 _CHECKSUM = hashlib.sha256().digest_size
 
 
-def run_kept(function: Callable, *inputs: Array, **settings: Any) -> Any:
+def run_kept(function: Callable, *inputs: Any, **settings: Any) -> Any:
     """`function(*inputs, **settings)` under `jit`, traced once for all runs.
 
     `function` is at the top level of one of our modules, so it can depend on nothing

@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from operator import call, itemgetter
+from operator import itemgetter
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def split_rows(text: str, delimiter: str) -> Iterator[Batch]:
     lines: Iterable[str] = map(bytes.decode, io.BytesIO(text.encode()))
     if delimiter == " ":
         shapes = map(bytes.decode, io.BytesIO(text.translate(SHAPE).encode()))
-        cut = map(call, map(_cutter, shapes), lines)  # two blanks, then the cells
+        cut = (_cutter(shape)(line) for shape, line in zip(shapes, lines, strict=True))
         lines, delimiter = ("\t".join(cells[2:]) + "\n" for cells in cut), "\t"
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line, size, cells = 1, 1 + 100_000 * text.count("\n") // (len(text) + 1), []
@@ -76,6 +76,7 @@ def _cutter(shape: str) -> Callable[[str], tuple[str, ...]]:
         words = list(re.compile(r"\S+").finditer(shape, *piece.span()))
         apart = len(pieces) == 1 or not any(_is_value(w[0], TEXT) for w in words)
         cells += words if apart and not _is_value(piece[0], DATE) else [piece]
+    # Two blanks come first, since itemgetter gives no tuple for fewer items.
     return itemgetter(slice(0), slice(0), *(slice(*cell.span()) for cell in cells))
 
 
