@@ -38,10 +38,13 @@ from .montecarlo.bonds import yield_curve as yield_curve
 from .montecarlo.convergence import Convergence as Convergence
 from .montecarlo.convergence import convergence as convergence
 from .montecarlo.expectation import expectation as expectation
+from .montecarlo.integral import Integral as Integral
 from .montecarlo.integrate import integrate as integrate
 from .montecarlo.simulate import Paths as Paths
 from .montecarlo.simulate import simulate as simulate
 from .montecarlo.start import PerPath as PerPath
+from .montecarlo.survival import Survival as Survival
+from .montecarlo.tracking import AbstractTracker as AbstractTracker
 from .solvers.base import AbstractSolver as AbstractSolver
 from .solvers.log_ode import LogODE as LogODE
 from .solvers.parabola_ode import ParabolaODE as ParabolaODE

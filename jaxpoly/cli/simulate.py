@@ -121,7 +121,7 @@ def _run(
     # The first part runs twice, so that the time leaves out compiling.
     for i, first in enumerate(track([0, *range(0, paths, size)], "Simulating")):
         began = time.perf_counter() if i == 1 else began
-        part, _ = paths_from(batch, np.array(first, np.uint32))
+        (part, _), _ = paths_from(batch, np.array(first, np.uint32))
         ys[first : first + size] = np.asarray(part)[: paths - first]
     seconds = time.perf_counter() - began
     if failed := np.count_nonzero(~np.isfinite(ys[:, -1])):

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 from jax import random
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
@@ -76,21 +77,22 @@ class Batch(eqx.Module):
         model, y0 = checked_start(model, y0, dtype)
         t0, one = times.t0, first_start(y0)
         self.scheme = scheme = Scheme(model, method, t0, one)
-        self.tracking = Tracking(track, scheme, t0, one)
+        self.tracking = tracking = Tracking(track, scheme, times, one)
         self.times = check_resolution(
-            times, self.steps, lambda: scheme.is_timed(t0, one)
+            times, self.steps, lambda: tracking.is_timed(scheme, t0, one)
         )
         self.y0 = scheme.checked_start(y0, one, times)
         if not _checks.is_traced((model, one)):
             warn_of(model.cautions(one, method or model.default_method))
 
         numbers, noises = _trees.size(one), math.prod(scheme.noise_shape)
+        tracked = _trees.size(tracking.shapes(t0, one))
         work = Work(
             itemsize=dtype.itemsize,
             numbers=max(numbers, noises),
-            widest=widest(scheme),
+            widest=widest((scheme, tracking)),
             memory=self.sampler.memory,
-            saved=dtype.itemsize * numbers * len(times.saved),
+            saved=dtype.itemsize * (numbers + tracked) * len(times.saved),
             steps=self.steps,
             stops=times.stops,
             light=scheme.closed
@@ -102,3 +104,11 @@ class Batch(eqx.Module):
     @property
     def key(self) -> PRNGKeyArray:
         return random.wrap_key_data(self._key_data, impl=self._key_kind)
+
+    def saved_shapes(self) -> tuple[State, PyTree]:
+        """The shapes of one path's states and tracked values, at the saved times."""
+        one, saves = first_start(self.y0), len(self.times.saved)
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((saves, *x.shape), x.dtype),
+            (one, self.tracking.shapes(self.times.t0, one)),
+        )

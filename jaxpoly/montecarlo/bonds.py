@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .. import _checks, _trees
-from .._kernel.blocks import Block
-from .._kernel.compiled import compiled
 from .._printing import Printed
 from ..models.base import AbstractModel
 from ..solvers.methods import Method
-from .averages import Estimate, average, derived, unless_failed
+from .averages import Estimate, derived, unless_failed
 from .batch import Batch
+from .expectation import expected
 from .integral import Integral
 from .shift import ShiftLike, integrated
-from .solve import Faults, solve
 from .start import PerPath, first_start, warn_of, working_dtype
+from .tolerance import MAX_WORK, sizes, to_tolerance
 
 
 def bond_prices(
@@ -30,8 +30,10 @@ def bond_prices(
     maturities: Any,
     *,
     key: PRNGKeyArray,
-    paths: int,
-    steps: int,
+    paths: int | None = None,
+    steps: int | None = None,
+    tolerance: float | None = None,
+    max_work: float = MAX_WORK,
     method: "Method | None" = None,
     sampler: str = "sobol",
     shift: ShiftLike = 0.0,
@@ -64,8 +66,7 @@ def bond_prices(
         y0,
         jnp.where(times[-1] > 0, times[-1], 1),
         key=key,
-        paths=paths,
-        steps=steps,
+        **sizes(paths, steps, tolerance, y0),
         method=method,
         sampler=sampler,
         save_at=times,
@@ -74,9 +75,15 @@ def bond_prices(
         mesh=mesh,
         block_size=block_size,
     )
-    warn_if_unreliable(model, first_start(y0), times[-1], steps)
-    estimate = unless_failed(_discount_factors(batch), batch)
-    estimate = _grown(estimate, shifted)
+    if tolerance is None:
+        warn_if_unreliable(model, first_start(y0), times[-1], steps)
+        # With the shift kept outside, its derivatives need no pass over the paths.
+        estimate = unless_failed(expected(Partial(_discounts, None), batch), batch)
+        estimate = _grown(estimate, shifted)
+    else:
+        warn_if_unreliable(model, y0, times[-1], None)
+        payoff = Partial(_discounts, shifted)
+        estimate = to_tolerance(payoff, batch, model, steps, tolerance, max_work)
     place = jnp.argsort(jnp.argsort(maturities.ravel())).reshape(maturities.shape)
     return jax.tree.map(lambda x: x[..., place], estimate)
 
@@ -87,13 +94,14 @@ def steps_needed(model: AbstractModel, horizon: float) -> int:
 
 
 def warn_if_unreliable(
-    model: AbstractModel, y0: Any, horizon: ArrayLike, steps: int
+    model: AbstractModel, y0: Any, horizon: ArrayLike, steps: int | None
 ) -> None:
     """Warn of the errors in a price that its error bar does not show."""
     if _checks.is_traced((model, y0, horizon)):
         return
     warn_of(model.bond_cautions(y0))
-    if 2 * steps < (needed := steps_needed(model, float(np.asarray(horizon)))):
+    needed = steps_needed(model, float(np.asarray(horizon)))
+    if steps is not None and 2 * steps < needed:
         too_long = (
             f"With {steps} steps, a step is long for these parameters, and prices may "
             f"be off by far more than their error bars: use steps={needed} or more."
@@ -101,13 +109,8 @@ def warn_if_unreliable(
         warn_of([too_long])
 
 
-@compiled
-def _discount_factors(batch: Batch) -> tuple[Estimate, Faults]:
-    def sample(block: Block, batch: Batch) -> tuple[Array, Faults]:
-        _, integrals, faults = solve(batch, block)
-        return jnp.exp(-integrals), faults
-
-    return average(batch, sample, batch)
+def _discounts(shifted: Any, ys: Array, integrals: Array) -> Array:
+    return jnp.exp(-integrals if shifted is None else shifted - integrals)
 
 
 @jax.jit
@@ -136,8 +139,8 @@ def yield_curve(
     maturities: Any,
     *,
     key: PRNGKeyArray,
-    paths: int,
-    steps: int,
+    paths: int | None = None,
+    steps: int | None = None,
     frequency: int = 2,
     **options: Any,
 ) -> YieldCurve:
@@ -145,7 +148,8 @@ def yield_curve(
 
     Par bonds pay `frequency` coupons a year, counted back from maturity, and a
     short first period earns a short coupon. Every coupon date is priced, so the
-    maturities must be concrete. Other arguments go to `bond_prices`.
+    maturities must be concrete. Other arguments go to `bond_prices`, so a `tolerance`
+    is on the prices.
     """
     _checks.positive("maturities", maturities)
     ends = _checks.concrete(maturities)

@@ -17,21 +17,25 @@ from ..models.base import AbstractModel
 from ..solvers.methods import Method
 from .averages import Estimate, average, unless_failed
 from .batch import Batch
+from .functions import as_real, check_arguments
 from .solve import Faults, solve
-from .start import first_start
+from .tolerance import MAX_WORK, sizes, to_tolerance
 
 
 def expectation(
-    payoff: Callable[[Any], PyTree],
+    payoff: Callable[..., PyTree],
     model: AbstractModel,
     y0: Any,
     t1: ArrayLike,
     *,
     key: PRNGKeyArray,
-    paths: int,
-    steps: int,
+    paths: int | None = None,
+    steps: int | None = None,
+    tolerance: float | None = None,
+    max_work: float = MAX_WORK,
     sampler: str = "random",
     save_at: Any = None,
+    track: PyTree = None,
     method: "Method | None" = None,
     t0: ArrayLike = 0.0,
     dtype: DTypeLike | None = None,
@@ -40,9 +44,10 @@ def expectation(
 ) -> Estimate:
     """E payoff(ys) with its standard error, in memory that does not grow with `paths`.
 
-    Gradients are pathwise. They are wrong for a payoff with a jump, such as a
-    digital or barrier option: smooth the jump first. A kink, as in a call, is fine
-    for first derivatives, but not for second ones.
+    Gradients are pathwise. They miss what a jump in the payoff adds: a digital's is
+    zero, and that of a barrier tested on `ys` is plausible but wrong. Use `Survival`
+    for a barrier, and smooth any other jump. A kink, as in a call, is fine for first
+    derivatives, but not for second ones.
 
     A non-finite payoff or a failed path is an error; under `jit` it gives NaN.
 
@@ -50,6 +55,13 @@ def expectation(
         payoff: Maps one path's saved states, of shape (saves, *state), to an array
             or a pytree of them; a list or tuple of equal shapes is stacked. It is
             traced at every call, so a new strike counts and needs no recompiling.
+        tolerance: In place of `paths`: the absolute error, sampling and bias together,
+            that each entry should stay within 95% of the time. `steps` is then the
+            fewest to try. If it cannot be met there is a warning, and `converged` is
+            False. It cannot be used under `jit`, `grad` or `vmap`.
+        max_work: The most steps, summed over all paths, to spend on a tolerance.
+        track: Trackers, as in `simulate`. The payoff is then `payoff(ys, tracked)`,
+            where `tracked` is like `track`, with values of shape (saves, ...).
         sampler: "random"; "antithetic", for an even number of paths; or "sobol",
             which does best when `paths` is a power of two.
 
@@ -67,30 +79,34 @@ def expectation(
         y0,
         t1,
         key=key,
-        paths=paths,
-        steps=steps,
+        **sizes(paths, steps, tolerance, y0),
         method=method,
         sampler=sampler,
         t0=t0,
         save_at=save_at,
+        track=track,
         dtype=dtype,
         mesh=mesh,
         block_size=block_size,
     )
-    dtype, saves = batch.times.t0.dtype, len(batch.times.saved)
-    ys = jax.tree.map(
-        lambda y: jax.ShapeDtypeStruct((saves, *y.shape), dtype), first_start(batch.y0)
+    staged = _staged(payoff, batch)
+    if tolerance is None:
+        return unless_failed(expected(staged, batch), batch)
+    return to_tolerance(staged, batch, model, steps, tolerance, max_work)
+
+
+def _staged(payoff: Callable, batch: Batch) -> Callable:
+    """The payoff as a function of one path's ys and tracked values."""
+    dtype = batch.times.t0.dtype
+    names = ("ys",) if batch.tracking.track is None else ("ys", "tracked")
+    check_arguments("payoff", payoff, *names)
+    return stage(
+        lambda *x: _stacked(as_real("payoff", payoff(*x[: len(names)]), dtype)),
+        *batch.saved_shapes(),
     )
-    staged = stage(lambda ys: _as_real(payoff(ys), dtype), ys)
-    return unless_failed(_expectation(staged, batch), batch)
 
 
-def _as_real(value: PyTree, dtype: DTypeLike) -> PyTree:
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(value))):
-        raise TypeError("payoff must be real: stack its real and imaginary parts")
-    if not jax.tree.leaves(value):
-        raise TypeError(f"payoff must return an array, got {value!r}")
-    value = jax.tree.map(lambda x: jnp.asarray(x, dtype), value)
+def _stacked(value: PyTree) -> PyTree:
     if type(value) in (list, tuple):
         with contextlib.suppress(TypeError, ValueError):
             return jnp.asarray(value)
@@ -98,9 +114,11 @@ def _as_real(value: PyTree, dtype: DTypeLike) -> PyTree:
 
 
 @compiled
-def _expectation(payoff: Callable, batch: Batch) -> tuple[Estimate, Faults]:
+def expected(payoff: Callable, batch: Batch) -> tuple[Estimate, Faults]:
+    """The mean of a staged `payoff(ys, tracked)` over the batch, and its faults."""
+
     def sample(block: Block, payoff: Callable, batch: Batch) -> tuple[PyTree, Faults]:
-        ys, _, failed = solve(batch, block)
-        return jax.vmap(payoff)(ys), failed
+        ys, tracked, faults = solve(batch, block)
+        return jax.vmap(payoff)(ys, tracked), faults
 
     return average(batch, sample, payoff, batch)

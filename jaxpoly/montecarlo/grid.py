@@ -1,7 +1,7 @@
 """The time grid: equal steps between one stop and the next."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -37,6 +37,7 @@ class Grid(eqx.Module):
 
     Its times count from t0. Only `bound`, which the number of steps never exceeds, is
     static, so new times need no recompiling. Times that are out of order give NaN.
+    Each step is cut into `parts`. If `steps` is an array, there is no useful bound.
     """
 
     edges: Float[Array, " stops+1"]  # zero, then the stops
@@ -45,7 +46,7 @@ class Grid(eqx.Module):
     bound: int = eqx.field(static=True)
     uniform: bool = eqx.field(static=True)
 
-    def __init__(self, times: Times, steps: int) -> None:
+    def __init__(self, times: Times, steps: Any, parts: Any = 1) -> None:
         stops, places = times.saved, jnp.arange(len(times.saved))
         in_order = jnp.all(jnp.diff(stops, prepend=jnp.zeros_like(stops[:1])) >= 0)
         if times.jumps is not None:
@@ -57,9 +58,10 @@ class Grid(eqx.Module):
         edges = jnp.append(jnp.zeros_like(stops[0]), stops)
 
         self.uniform = times.saves is None and times.jumps is None
-        self.bound = steps + len(stops) - 1
+        known = isinstance(steps, int)
+        self.bound = (steps + len(stops) - 1) * parts if known else 2**31 - 1
         counts = jnp.array([steps]) if self.uniform else _counts(edges, times, steps)
-        self.reached = _totals(counts)
+        self.reached = _totals(counts) * parts
         valid = in_order & (times.span >= 0) & (self.reached[-1] <= self.bound)
         self.edges = nan_unless(valid, edges)
         self.saved = _search(self.reached, self.reached[places + 1], "left")
@@ -99,12 +101,13 @@ class Grid(eqx.Module):
         return start + (k - first).astype(h.dtype) * h, h
 
 
-def _counts(edges: Array, times: Times, steps: int) -> Array:
+def _counts(edges: Array, times: Times, steps: Any) -> Array:
     """The steps between each edge and the next."""
     edges, span = lax.stop_gradient((edges, times.span))
     lengths, eps = jnp.diff(edges), float(jnp.finfo(edges.dtype).eps)
+    steps = jnp.asarray(steps, edges.dtype)
     wanted = lengths / jnp.where(span == 0, 1, span) * steps
-    counts = jnp.fmax(1, jnp.ceil(wanted - max(_SLACK, 2 * steps * eps)))
+    counts = jnp.fmax(1, jnp.ceil(wanted - jnp.maximum(_SLACK, 2 * steps * eps)))
     # A jump and a saved time may be one time, rounded in two ways.
     rounding = 0 if times.jumps is None else 4 * eps * edges[1:]
     return jnp.where(abs(lengths) <= rounding, 0, counts)

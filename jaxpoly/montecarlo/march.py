@@ -48,7 +48,7 @@ def track(
 
     def step() -> Step:
         fields = step_fields(batch.scheme.fields, batch.times.t0, t, h, y0)
-        return Step(fields, t, h, y0, y1, areas)
+        return Step(fields, t, h, y0, y1, areas, batch.times.t0)
 
     return batch.tracking.update(carried, step)
 

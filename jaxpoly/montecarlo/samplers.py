@@ -126,6 +126,7 @@ class Sobol(AbstractSampler):
         shape: tuple[int, ...],
         grid: Grid,
         paths: int,
+        most_cells: int = _SOBOL_CELLS,
     ) -> None:
         size, dtype = math.prod(shape), grid.edges.dtype
         if 2 * size > sobol.MAX_DIMENSIONS:
@@ -134,7 +135,7 @@ class Sobol(AbstractSampler):
                 f'noise of shape {shape}: use sampler="random" or "antithetic"'
             )
         affordable = 2 ** math.floor(math.log2(sobol.MAX_DIMENSIONS / (2 * size)))
-        count = min(_SOBOL_CELLS, affordable, 2 ** math.ceil(math.log2(grid.bound)))
+        count = min(most_cells, affordable, 2 ** math.ceil(math.log2(grid.bound)))
         stream_key, scramble_key = jax.random.split(jax.random.clone(key))
         self.random, self.grid = Random(stream_key, index, shape), grid
 

@@ -31,16 +31,19 @@ class Paths(Printed):
     Attributes:
         ts: The saved times.
         ys: The states, of shape (paths, saves, *state).
-        failed: How many paths overflowed or left the domain of the fields.
+        failed: How many paths overflowed or left the domain of the fields, or made a
+            tracker NaN.
         unreliable: How many of the paths that were examined, one in 16 or so, met a
             fault that makes the method wrong: a diffusion that jumps or has a guarded
             root, or an unstable step. If it is above zero, trust none of the paths.
+        tracked: A pytree like `track`, with values of shape (paths, saves, ...).
     """
 
     ts: Float[Array, " saves"]
     ys: PyTree[Float[Array, "paths saves *state"]]
     failed: Int[Array, ""]
     unreliable: Int[Array, ""]
+    tracked: PyTree[Array] = None
 
 
 def simulate(
@@ -55,6 +58,7 @@ def simulate(
     sampler: str = "random",
     t0: ArrayLike = 0.0,
     save_at: Any = None,
+    track: PyTree = None,
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
     block_size: int | None = None,
@@ -80,6 +84,8 @@ def simulate(
         t0: The start time.
         save_at: Increasing times in [t0, t1], each stepped to exactly. By default,
             `t1` alone.
+        track: What to work out along each path: a tracker such as `Integral` or
+            `Survival`, or a dict or other pytree of them.
         dtype: float32 or float64. By default that of the arrays in `model` and
             `y0`, or JAX's default if they hold Python numbers only.
         mesh: Devices to share the paths over.
@@ -102,22 +108,25 @@ def simulate(
         sampler=sampler,
         t0=t0,
         save_at=save_at,
+        track=track,
         dtype=dtype,
         mesh=mesh,
         block_size=block_size,
     )
     check_memory(batch)
-    ys, (count, doubts) = paths_from(batch, np.uint32(0))
+    (ys, tracked), (count, doubts) = paths_from(batch, np.uint32(0))
     if failed := _checks.concrete(count):
         warnings.warn(
             f"{failed} of {paths} paths overflowed or left the domain of the drift or "
-            "diffusion. They are kept as they are, most as NaN. " + REMEDIES,
+            f"diffusion{'' if track is None else ', or of a tracker'}. They are kept "
+            "as they are, most as NaN. " + REMEDIES,
             SimulationWarning,
             stacklevel=2,
         )
     warn_of(doubts.sentences(steps), stacklevel=3)
     ts = _trees.as_times(t1 if save_at is None else save_at)
-    return Paths(jnp.asarray(ts, batch.times.t0.dtype), ys, count, doubts.unreliable)
+    ts = jnp.asarray(ts, batch.times.t0.dtype)
+    return Paths(ts, ys, count, doubts.unreliable, tracked)
 
 
 @functools.cache
@@ -143,12 +152,13 @@ def check_memory(batch: Batch) -> None:
 
 @compiled
 def paths_from(batch: Batch, first: ArrayLike) -> tuple[PyTree, Faults]:
-    """The batch's number of paths, starting with path `first`, and how many failed."""
+    """The states and tracked values of paths from `first` on, and their faults."""
     paths = batch.blocks.paths
 
     def one(block: Block, batch: Batch) -> tuple[PyTree, Faults]:
-        ys, _, faults = solve(batch, Block(block.index + first, block.real, block.plan))
-        return ys, faults.counted(block)
+        block = Block(block.index + first, block.real, block.plan)
+        ys, tracked, faults = solve(batch, block)
+        return (ys, tracked), faults.counted(block)
 
     def gather(blocks: tuple[PyTree, Faults]) -> tuple[PyTree, Faults]:
         ys = jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:paths], blocks[0])

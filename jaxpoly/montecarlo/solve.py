@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .._kernel.blocks import Block
 from ..solvers.fields import State
 from .batch import Batch
-from .diagnosis import Doubts, examine
+from .diagnosis import Doubts, Visits, examine
+from .march import Carried
 from .ties import march_with_ties
 
 
@@ -39,7 +40,12 @@ class Solved(NamedTuple):
 
 def solve(batch: Batch, block: Block) -> Solved:
     """Step a block of paths, and say which overflowed or left the fields' domain."""
-    (ys, carried), visits = march_with_ties(batch, block)
+    return finished(batch, *march_with_ties(batch, block))
+
+
+def finished(batch: Batch, saved: Carried, visits: Visits | None) -> Solved:
+    """The outcome of paths that carried `saved` at the saved times."""
+    ys, carried = saved
     elapsed = batch.times.saved[-1]
     last = jax.tree.map(lambda y: y[:, -1], ys)
     scheme, t, elapsed, last = lax.stop_gradient(
@@ -47,6 +53,8 @@ def solve(batch: Batch, block: Block) -> Solved:
     )
     failed = jax.vmap(lambda y: scheme.has_failed(t, elapsed, y))(last)
     values = jax.vmap(jax.vmap(lambda _, x: batch.tracking.value(x)))(ys, carried)
+    for leaf in jax.tree.leaves(values):
+        failed |= jnp.isnan(leaf).reshape(len(failed), -1).any(axis=1)
     return Solved(
         ys, values, Faults(failed, examine(batch.scheme, visits, batch.times.span))
     )

@@ -109,7 +109,7 @@ def check_resolution(times: Times, steps: int, timed: Callable[[], bool]) -> Tim
         )
     if _checks.concrete(coarse) and timed():
         raise ValueError(
-            f"The fields depend on t, and {dtype} cannot resolve steps of "
+            f"The fields or trackers depend on t, and {dtype} cannot resolve steps of "
             f"{times.span / steps:.3g} near t0={times.t0:g}: count time from a nearer "
             "origin" + (f", or {_USE_FLOAT64}" if dtype == np.float32 else "")
         )

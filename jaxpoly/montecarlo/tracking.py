@@ -1,19 +1,28 @@
 """What is worked out along a path as it goes, in memory that does not grow."""
 
 import abc
+import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
+from .. import _trees
+from .._kernel.jaxprs import reads
 from .._kernel.staging import is_library_code, stage
 from .._printing import Printed
 from ..brownian.areas import Areas
 from ..solvers.fields import Fields, State
+from ..solvers.pieces import on_piece
+from .functions import as_real, check_arguments
 from .scheme import Scheme, step_fields
+from .times import Times
+
+T = TypeVar("T")
 
 
 class Step(NamedTuple):
@@ -25,10 +34,20 @@ class Step(NamedTuple):
     y0: State
     y1: State
     areas: Areas
+    t0: Any = 0.0
+
+    def on_piece(self, f: Callable[[Array, State], T]) -> Callable[[Array, State], T]:
+        """f(t, y) with t held inside the step, since f may jump at either end."""
+        integral = Fields(f, lambda t, y, w: (), (), "ito")  # whose drift is f
+        return on_piece(integral, self.t, self.h, self.y0, self.t0).drift
 
 
 class AbstractTracker(Printed):
-    """A running quantity along one path. A subclass defines `start` and `update`."""
+    """A running quantity along one path. A subclass defines `start` and `update`.
+
+    Its attributes are its parameters. Pass an instance as `track` to `simulate` or
+    `expectation`.
+    """
 
     @abc.abstractmethod
     def start(self, t0: Array, y0: State) -> PyTree:
@@ -39,7 +58,9 @@ class AbstractTracker(Printed):
         """What is carried after one more step, in the same shapes.
 
         `step` has `.t`, `.h`, the states `.y0` and `.y1`, the `.areas` that drove it,
-        and the `.fields` as `AbstractSolver.advance` gets them.
+        and the `.fields` as `AbstractSolver.advance` gets them. `step.on_piece(f)` is
+        f(t, y) with t held inside the step, for an f that jumps at the step's ends.
+        The result must be finite for any h, down to 0.
         """
 
     def value(self, carried: PyTree) -> PyTree:
@@ -51,8 +72,26 @@ class BuiltinTracker(AbstractTracker):
     """One of ours, in which only the user's functions need tracing at each call."""
 
     @abc.abstractmethod
-    def staged(self, t: Array, y: State) -> Self:
-        """The tracker with its functions checked and staged, for such arguments."""
+    def staged(self, times: Times, y0: State) -> Self:
+        """The tracker with its functions checked and staged, for such a solve."""
+
+    def replacing(self, **attributes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
+
+
+def held_function(name: str, function: Any, arguments: str) -> Any:
+    """A user's function or None, in a form that can go into `jit`."""
+    if function is not None and not callable(function):
+        raise TypeError(f"{name} must be a function of {arguments}, got {function!r}")
+    return None if function is None else _trees.as_pytree(function)
+
+
+def staged_function(name: str, function: Callable, t: Array, *y: State) -> Callable:
+    """A user's function of t or of (t, y), staged, with values in the dtype of t."""
+    check_arguments(name, function, *("t", "y")[: 1 + len(y)])
+    return stage(lambda t, *y: as_real(name, function(t, *y), t.dtype), t, *y)
 
 
 class _StagedTracker(AbstractTracker):
@@ -64,7 +103,7 @@ class _StagedTracker(AbstractTracker):
         return self.starts(t0, y0)
 
     def update(self, carried: PyTree, step: Step) -> PyTree:
-        return self.updates(carried, *step[1:])
+        return self.updates(carried, step._replace(fields=None))
 
     def value(self, carried: PyTree) -> PyTree:
         return self.values(carried)
@@ -79,9 +118,9 @@ class Tracking(eqx.Module):
 
     track: PyTree[AbstractTracker]
 
-    def __init__(self, track: PyTree, scheme: Scheme, t0: Array, y0: State) -> None:
+    def __init__(self, track: PyTree, scheme: Scheme, times: Times, y0: State) -> None:
         self.track = jax.tree.map(
-            lambda each: _staged(each, scheme, t0, y0), track, is_leaf=_is_tracker
+            lambda each: _staged(each, scheme, times, y0), track, is_leaf=_is_tracker
         )
 
     def _map(self, function: Callable, *trees: PyTree) -> PyTree:
@@ -96,38 +135,75 @@ class Tracking(eqx.Module):
     def value(self, carried: PyTree) -> PyTree:
         return self._map(lambda tracker, x: tracker.value(x), carried)
 
+    def shapes(self, t0: Array, y0: State) -> PyTree:
+        """The shapes of one path's values at one time."""
+        if self.track is None:
+            return None
+        return jax.eval_shape(_first_values, self, t0, y0)
 
-def _staged(tracker: Any, scheme: Scheme, t0: Array, y0: State) -> AbstractTracker:
+    def is_timed(self, scheme: Scheme, t0: Array, y0: State) -> bool:
+        """Whether a tracker depends on time, or the fields do."""
+
+        def update(t: Array, step: Step) -> PyTree:
+            step = step._replace(fields=scheme.fields, t=t)
+            return self.update(self.start(t0, y0), lambda: step)
+
+        example = _example(scheme, t0, y0)
+        return scheme.is_timed(t0, y0) or reads(update, t0, example)[0]
+
+
+def _first_values(tracking: Tracking, t0: Array, y0: State) -> PyTree:
+    return tracking.value(tracking.start(t0, y0))
+
+
+def _example(scheme: Scheme, t0: Array, y0: State) -> Step:
+    """The shapes of a step, less its fields."""
+    fields: Any = None
+    return Step(fields, t0, t0, y0, y0, scheme.areas(t0), t0)
+
+
+def _staged(tracker: Any, scheme: Scheme, times: Times, y0: State) -> AbstractTracker:
     if not _is_tracker(tracker):
         raise TypeError(
             "track must be a tracker such as jaxpoly.Integral(), or a dict of them, "
             f"got {tracker!r}"
         )
     if isinstance(tracker, BuiltinTracker):
-        tracker = tracker.staged(t0, y0)
+        tracker = tracker.staged(times, y0)
     if is_library_code(tracker):
         return tracker
+    t0 = times.t0
+    tracker = _trees.cast(tracker, t0.dtype)
+
+    def arrays(tree: PyTree) -> PyTree:
+        return _trees.cast(jax.tree.map(jnp.asarray, tree), t0.dtype)
 
     def start(t0: Array, y0: State) -> PyTree:
-        def leaf(x: Any) -> Array:
-            return jnp.asarray(x, t0.dtype if isinstance(x, float) else None)
+        return arrays(tracker.start(t0, y0))
 
-        return jax.tree.map(leaf, tracker.start(t0, y0))
-
-    def update(carried: PyTree, t: Array, h: Array, y0: State, *rest: Any) -> PyTree:
-        fields = step_fields(scheme.fields, t0, t, h, y0)
-        following = tracker.update(carried, Step(fields, t, h, y0, *rest))
-        before, after = (eqx.tree_pformat(x) for x in (carried, following))
-        if jax.tree.map(jnp.shape, carried) != jax.tree.map(jnp.shape, following):
-            raise ValueError(
-                f"{type(tracker).__name__}.update must return the shapes that start "
-                f"does, {before}; got {after}"
-            )
-        return jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), following, carried)
+    def update(carried: PyTree, step: Step) -> PyTree:
+        fields = step_fields(scheme.fields, step.t0, step.t, step.h, step.y0)
+        following = arrays(tracker.update(carried, step._replace(fields=fields)))
+        _check_carried(type(tracker).__name__, carried, following)
+        return _trees.like(following, carried)
 
     carried = jax.eval_shape(start, t0, y0)
     return _StagedTracker(
         stage(start, t0, y0),
-        stage(update, carried, t0, t0, y0, y0, scheme.areas(t0)),
-        stage(tracker.value, carried),
+        stage(update, carried, _example(scheme, t0, y0)),
+        stage(lambda carried: arrays(tracker.value(carried)), carried),
     )
+
+
+def _check_carried(name: str, before: PyTree, after: PyTree) -> None:
+    """Refuse what would change shape, or be rounded, on its way to the next step."""
+
+    def fits(x: Array, y: Array) -> bool:
+        return x.shape == y.shape and np.can_cast(y.dtype, x.dtype, "same_kind")
+
+    alike = jax.tree.structure(before) == jax.tree.structure(after)
+    if not (alike and jax.tree.all(jax.tree.map(fits, before, after))):
+        raise ValueError(
+            f"{name}.update must return the shapes and kinds of number that start "
+            f"does, {eqx.tree_pformat(before)}; got {eqx.tree_pformat(after)}"
+        )

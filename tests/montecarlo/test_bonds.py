@@ -79,6 +79,13 @@ def test_weak_order_two(power, local):
     assert order(steps, [error(1 / n) for n in steps]) == pytest.approx(local, abs=0.1)
 
 
+def test_a_drift_that_depends_on_time_is_read_at_both_ends_of_a_step():
+    """The rate 0.02 + 0.01 t³ is a cubic, which the integral's rule gets exactly."""
+    model = jp.SDE(lambda t, y, _: 0.03 * t**2, lambda t, y, _: 0.0, calculus="ito")
+    result = prices(model, 0.02, 3, paths=64, steps=2, sampler="random")
+    assert result.value == pytest.approx(np.exp(-0.06 - 0.01 * 3**4 / 4), rel=1e-9)
+
+
 def test_steps_too_long_for_the_error_bar_are_reported():
     with pytest.warns(RuntimeWarning, match="use steps=102 or more"):
         prices(jp.IGBM(20, 0.04, 0.6))

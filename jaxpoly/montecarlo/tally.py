@@ -1,0 +1,61 @@
+"""A growing sample's moments, in NumPy's float64."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from jaxtyping import Float
+
+Vector = Float[np.ndarray, " entries"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Tally:
+    """A sample of vectors, in equal and independent batches.
+
+    Attributes:
+        paths: How many paths it took.
+        means: Each batch's mean.
+        scatter: Each batch's mean squared deviation.
+        together: The paths in one independent draw, or None if only batches are.
+    """
+
+    paths: int
+    means: Float[np.ndarray, "batches entries"]
+    scatter: Float[np.ndarray, "batches entries"]
+    together: int | None
+
+    def __add__(self, other: "Tally") -> "Tally":
+        paths = self.paths + other.paths
+        share, shift = other.paths / paths, other.means - self.means
+        own = (1 - share) * (self.scatter + share * shift**2)
+        means, scatter = self.means + share * shift, own + share * other.scatter
+        return Tally(paths, means, scatter, self.together)
+
+    @functools.cached_property
+    def mean(self) -> Vector:
+        return self.means.mean(axis=0)
+
+    @functools.cached_property
+    def _variances(self) -> np.ndarray:
+        """Each batch's estimate of the variance of `mean`."""
+        between = (self.means - self.mean) ** 2
+        if self.together is None:
+            return between / (len(between) - 1)
+        return (self.scatter + between) / (self.paths / self.together - 1)
+
+    @functools.cached_property
+    def variance(self) -> Vector:
+        """The variance of `mean`."""
+        return self._variances.mean(axis=0)
+
+    @functools.cached_property
+    def cautious(self) -> Vector:
+        """That plus its own standard error, which is large if few paths matter."""
+        return self.variance + self._variances.std(axis=0) / len(self.means) ** 0.5
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether some entry's spread rests on a handful of paths, or on none."""
+        noise = self.scatter.std(axis=0) / len(self.scatter) ** 0.5
+        return bool(np.any(noise >= 0.4 * self.scatter.mean(axis=0)))
