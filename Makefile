@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test slow manual lint bench notebooks
+.PHONY: demo test slow gpu-check gpu-counts manual lint bench notebooks
 
 demo: $(VENV)/.base  ## simulate the paper's model
 	$(BIN)/jaxpoly simulate
@@ -12,6 +12,13 @@ test: $(VENV)/.test  ## tests and doctests
 
 slow: $(VENV)/.test  ## long statistical checks and wide sweeps
 	$(BIN)/pytest -n auto --maxprocesses 4 -m slow tests
+	$(BIN)/pytest -n auto --maxprocesses 4 --stock-compiler tests/conformance
+
+gpu-check: $(VENV)/gpu/.installed  ## compile for an A100 and an H100, with no GPU
+	JAX_PLATFORMS=cpu $(VENV)/gpu/bin/pytest -n auto --maxprocesses 4 -m gpu tests/gpu
+
+gpu-counts: $(VENV)/gpu/.installed  ## what the GPU compiler makes of us and of our peers
+	JAX_PLATFORMS=cpu $(VENV)/gpu/bin/python -m benchmarks.gpu_counts
 
 manual: $(VENV)/.test  ## the docs' code, the examples, and the notebooks at small sizes
 	$(BIN)/pytest -n auto --maxprocesses 4 -m manual tests/manual
@@ -30,6 +37,12 @@ notebooks: $(VENV)/.test  ## run the notebooks at full size and save their plots
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# Apart, since JAX warns at every start if it finds the CUDA plugin and no GPU.
+$(VENV)/gpu/.installed: pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv $(VENV)/gpu
+	$(VENV)/gpu/bin/python -m pip install --quiet --editable ".[gpu-check]"
+	touch $@
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .

@@ -1,7 +1,8 @@
 """Tests and doctests run in float64, under strict dtype and rank promotion.
 
 Compiling takes most of their time, so LLVM optimises only in tests that are marked
-`heavy`, and JAX 0.10 uses its older, quicker code generator.
+`heavy`, and JAX 0.10 uses its older, quicker code generator. With `--stock-compiler`,
+XLA is left as users get it.
 """
 
 import gc
@@ -14,11 +15,6 @@ from hypothesis import settings
 
 import jaxpoly
 
-_flags = "--xla_cpu_parallel_codegen_split_count=1"
-if jax.__version_info__ < (0, 11):
-    _flags += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _flags)
-os.environ["JAXPOLY_CACHE"] = "off"  # no test may write to the user's cache folder
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -29,9 +25,22 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--stock-compiler", action="store_true", help="set no XLA flags")
+
+
+def pytest_configure(config):
+    flags = "--xla_cpu_parallel_codegen_split_count=1"
+    if jax.__version_info__ < (0, 11):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    if not config.getoption("--stock-compiler"):
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
 @pytest.fixture(autouse=True)
 def _optimisation(request):
-    heavy = request.node.get_closest_marker("heavy")
+    stock = request.config.getoption("--stock-compiler")
+    heavy = stock or request.node.get_closest_marker("heavy")
     jax.config.update("jax_disable_most_optimizations", not heavy)
 
 

@@ -3,7 +3,15 @@
 import subprocess
 import sys
 
-NAMES = ["simulate", "accuracy", "solvers", "pricing", "likelihood", "commands"]
+NAMES = [
+    "simulate",
+    "engine",
+    "accuracy",
+    "solvers",
+    "pricing",
+    "likelihood",
+    "commands",
+]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -1,5 +1,7 @@
 """`simulate` on equations that users write, against a plain Euler scan."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,9 +15,9 @@ from .equations import EQUATIONS, Equation, assets, chain
 PATHS, STEPS = 65_536, 32
 
 
-def plain_euler(equation, paths=PATHS):
+def plain_euler(equation, paths, steps):
     """What a JAX user would write with no library."""
-    h, axes = 1 / STEPS, len(equation.shape)
+    h, axes = 1 / steps, len(equation.shape)
 
     def move(t, y, w):
         def part(y, f, g):
@@ -34,10 +36,10 @@ def plain_euler(equation, paths=PATHS):
         y0 = jax.tree.map(
             lambda y: jnp.broadcast_to(y, (paths, *jnp.shape(y))), equation.y0
         )
-        inputs = h * jnp.arange(STEPS), jax.random.split(key, STEPS)
+        inputs = h * jnp.arange(steps), jax.random.split(key, steps)
         return jax.lax.scan(step, y0, inputs)[0]
 
-    return lambda: run(KEY)
+    return run
 
 
 def ours(equation, paths=PATHS, **options):
@@ -50,7 +52,7 @@ def compare(title, equations, paths=PATHS, rounds=3):
     rows = []
     for name, equation in equations.items():
         calls = {
-            "plain": plain_euler(equation, paths),
+            "plain": functools.partial(plain_euler(equation, paths, STEPS), KEY),
             "default": ours(equation, paths),
             "euler": ours(equation, paths, method="euler"),
         }

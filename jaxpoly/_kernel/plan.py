@@ -109,11 +109,12 @@ def on_platform(
 ) -> T:
     """`run` with the platform's plan. If that is not yet known, both are traced."""
 
-    def using(choose: Callable[[Work], Plan]) -> Callable[[], T]:
+    def using(choose: Callable[[Work], Plan]) -> T:
         plan = choose(work)
-        return lambda: run(plan._replace(block=block_size or plan.block))
+        return run(plan._replace(block=block_size or plan.block))
 
-    cpu, other = using(for_cpu), using(for_accelerator)
     if platform is None:
-        return jax.lax.platform_dependent(cpu=cpu, default=other)
-    return cpu() if platform == "cpu" else other()
+        return jax.lax.platform_dependent(
+            cpu=lambda: using(for_cpu), default=lambda: using(for_accelerator)
+        )
+    return using(for_cpu if platform == "cpu" else for_accelerator)

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from .. import _trees
+from .._kernel.xla import exact_products
 from .fields import Fields, Noise, State
 
 
@@ -24,11 +25,13 @@ def as_fields(
 
 
 def _drift(drift: Callable, args: Any, t: Array, y: State) -> State:
-    return _as_state("drift", drift(t, y, args), y)
+    with exact_products():
+        return _as_state("drift", drift(t, y, args), y)
 
 
 def _noise(diffusion: Callable, args: Any, t: Array, y: State, w: Noise) -> State:
-    return _as_state("diffusion", _apply(diffusion(t, y, args), w, y), y)
+    with exact_products():
+        return _as_state("diffusion", _apply(diffusion(t, y, args), w, y), y)
 
 
 def _as_state(name: str, value: State, y: State) -> State:

@@ -92,3 +92,17 @@ def test_any_sde():
 def test_bad_input(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jp.convergence(MODEL, 0.06, 5, key=KEY, paths=10, **options)
+
+
+def test_standard_errors_are_the_spread_over_keys():
+    sizes = {"paths": 256, "steps": [4], "methods": ["euler"], "fine_steps": 40}
+    model = jp.IGBM(1, 1, 0.1)
+    studies = [
+        jp.convergence(model, 2, 1, key=jax.random.key(seed), **sizes)
+        for seed in range(100)
+    ]
+    for name in ("strong", "weak"):
+        errors = [getattr(study, name)["euler"] for study in studies]
+        bars = [getattr(study, f"{name}_stderr")["euler"] for study in studies]
+        # The spread of 100 draws is known to 7%.
+        assert np.std(errors, ddof=1) == pytest.approx(np.mean(bars), rel=0.28)

@@ -122,7 +122,13 @@ def test_bonds_and_integrate_warn_too():
 @pytest.mark.parametrize(
     ("model", "y0"),
     [
-        (sde(lambda y: -jnp.sign(y), lambda y: jnp.interp(y, *jnp.array(TABLE, y.dtype))), 0),
+        (
+            sde(
+                lambda y: -jnp.sign(y),
+                lambda y: jnp.interp(y, *jnp.array(TABLE, y.dtype)),
+            ),
+            0,
+        ),
         (sde(lambda y: y - y**3, lambda y: 0.3 * abs(y) + jnp.clip(y, 0, 0.2)), 0.1),
         (cir(lambda y: jnp.sqrt(jnp.maximum(y, 0)) / 4), 0.04),
         (sde(lambda y: 0.05 * y, lambda y: 0.3 * jnp.maximum(y, 0)), 1e6),

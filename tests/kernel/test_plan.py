@@ -1,0 +1,66 @@
+"""The accelerator's plan, run on the CPU, gives what the CPU's own does."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpoly as jp
+from jaxpoly._kernel import plan
+from jaxpoly.montecarlo import batch
+
+SIZES = {"key": jax.random.key(0), "paths": 200}
+
+
+def igbm(sigma, **options):
+    return jp.simulate(jp.IGBM(0.1, 0.04, sigma), 0.06, 5, **SIZES, **options).ys
+
+
+def two_states(sigma):
+    sde = jp.SDE(
+        lambda t, y, _: jnp.where(t < 0.3, 1, -1) * y[::-1],
+        lambda t, y, _: sigma * jnp.diag(jnp.cos(y)),
+        calculus="ito",
+        noise_shape=(2,),
+        jump_ts=[0.3],
+    )
+    options = {"steps": 7, "save_at": [0, 0.5, 1], "method": "milstein"}
+    return jp.simulate(sde, np.ones(2), 1, **SIZES, **options).ys
+
+
+def bonds(sigma):
+    model = jp.CIR(0.5, 0.04, sigma)
+    return jp.bond_prices(model, 0.06, [0.7, 5], steps=70, **SIZES).value
+
+
+CALLS = {
+    "idle steps": lambda sigma: igbm(sigma, steps=23),
+    "saved times": lambda sigma: igbm(sigma, steps=19, save_at=[0, 0.1, 2, 2, 4.9]),
+    "two states": two_states,
+    "bonds": bonds,
+}
+
+
+def on_both(monkeypatch, call):
+    used, planner = [], plan.for_accelerator
+    monkeypatch.setattr(plan, "for_accelerator", lambda x: used.append(x) or planner(x))
+    expected = call()
+    assert not used
+    monkeypatch.setattr(batch, "platform", lambda _: "gpu")
+    found = call()
+    assert used
+    return found, expected
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_values(name, monkeypatch):
+    found, expected = on_both(monkeypatch, lambda: CALLS[name](0.6))
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
+def test_gradients(name, monkeypatch):
+    gradient = jax.grad(lambda sigma: CALLS[name](sigma).sum())
+    found, expected = on_both(monkeypatch, lambda: gradient(0.6))
+    np.testing.assert_allclose(found, expected, rtol=1e-11)
