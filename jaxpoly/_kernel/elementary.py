@@ -79,7 +79,7 @@ def _power_below(x: Array, p: Array, above: Array, inverse: Array) -> Array:
 def _sine_and_cosine(x: Array) -> tuple[Array, Array]:
     reach, parts = _HALF_PI[jnp.finfo(x.dtype).bits]
 
-    def near(x: Array) -> tuple[Array, Array]:
+    def near(x: Array) -> Array:
         n, r = lax.round(x * (2 / math.pi), lax.RoundingMethod.TO_NEAREST_EVEN), x
         for part in parts:
             r = r - n * part
@@ -93,9 +93,13 @@ def _sine_and_cosine(x: Array) -> tuple[Array, Array]:
             value = jnp.where(2 * halves == quarters, sine, cosine)
             return jnp.where(2 * jnp.floor(halves / 2) == halves, value, -value)
 
-        return turned(n), turned(n + 1)
+        return lax.complex(turned(n), turned(n + 1))  # so that one kernel gives both
 
-    return lax.cond(jnp.any(abs(x) > reach), _exact_sine_and_cosine, near, x)
+    def far(x: Array) -> Array:
+        return lax.complex(*_exact_sine_and_cosine(x))
+
+    both = lax.cond(jnp.any(abs(x) > reach), far, near, x)
+    return both.real, both.imag
 
 
 def _exact_sine_and_cosine(x: Array) -> tuple[Array, Array]:

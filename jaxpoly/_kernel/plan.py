@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .unrolling import LARGEST_STATE
 from .xla import after, stored, stored_for_tangents
@@ -57,6 +58,7 @@ class Plan(NamedTuple):
         fuses: Whether noise and step share one kernel.
         branches: Whether to jump over an idle round, or else to run and ignore it.
         staggers: Whether to pad a block whose length is a round number.
+        saves_lazily: Whether a branch spares the rounds that have nothing to save.
     """
 
     block: int
@@ -64,10 +66,22 @@ class Plan(NamedTuple):
     fuses: bool
     branches: bool
     staggers: bool
+    saves_lazily: bool = False
 
     def keep(self, state: PyTree) -> Callable[[T], T]:
         """What to do with noise that is costly to compute twice."""
         return (lambda x: stored_for_tangents(x, state)) if self.fuses else stored
+
+    def save(self, rows: PyTree, state: PyTree, index: Array, due: Array) -> PyTree:
+        """`rows` with `state` at `index`. Unless that is `due`, it may be left out."""
+
+        def put(rows: PyTree) -> PyTree:
+            update = partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+            return jax.tree.map(update, rows, state)
+
+        if not self.saves_lazily:
+            return put(rows)
+        return jax.lax.cond(due, put, lambda rows: rows, rows)
 
     def overlapped(self, draws: list[tuple]) -> list[tuple]:
         """A round's noise, in an order that gives the processor two chains of work."""
@@ -91,6 +105,7 @@ def for_cpu(work: Work) -> Plan:
         fuses=work.light,
         branches=not few_stops,
         staggers=not work.light,
+        saves_lazily=few_stops,
     )
 
 

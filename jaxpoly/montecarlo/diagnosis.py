@@ -129,7 +129,10 @@ def examine(scheme: Scheme, visits: Visits | None, span: Array) -> Doubts:
 
     jumps, roots, stiffness = jax.vmap(one)(*visits)
     unstable = (stiffness > _STABLE) & jnp.isfinite(stiffness)
-    excess = jnp.ceil(jnp.minimum(jnp.where(unstable, stiffness, 0).max(), 1e9) - 1e-3)
+    # Where a path has already exploded, the stiffness says nothing of the equation.
+    mildest = jnp.where(unstable, stiffness, 1e8).min()
+    worst = jnp.minimum(jnp.where(unstable, stiffness, 0).max(), 4 * mildest)
+    excess = jnp.ceil(worst - 1e-3)
     flags: list[Bool[Array, " paths"]] = [
         jumps | roots | unstable,
         jumps,

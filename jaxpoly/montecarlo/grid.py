@@ -23,6 +23,7 @@ class Round(NamedTuple):
         first: The number of the first step.
         live: How many of them the grid has. The others are idle.
         edge: The index of the edge that they head for.
+        arrives: Whether they reach it.
     """
 
     first: Array
@@ -30,6 +31,7 @@ class Round(NamedTuple):
     t: Array
     h: Array
     edge: Array
+    arrives: Array
 
 
 class Grid(eqx.Module):
@@ -81,8 +83,9 @@ class Grid(eqx.Module):
         edge = self._heading(passed, i)
         first = self.reached[edge - 1] + (i - passed[edge - 1]) * stride
         live = jnp.clip(self.reached[edge] - first, 0, stride)
+        arrives = first + live == self.reached[edge]
         first = jnp.minimum(first, jnp.maximum(self.reached[-1] - 1, 0))
-        return Round(first, live, *self._cell(first, edge), jnp.asarray(edge))
+        return Round(first, live, *self._cell(first, edge), jnp.asarray(edge), arrives)
 
     def live_rounds(self, stride: int) -> Array:
         """How many rounds it does need."""

@@ -1,11 +1,9 @@
 """The loop over a block of paths: draw, step, track, save."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._kernel.blocks import Block
@@ -84,11 +82,10 @@ def march(batch: Batch, block: Block) -> tuple[Carried, Visits | None]:
 
     def one_round(carry: tuple, i: Array) -> tuple:
         state, memory, saved, seen = carry
-        *cells, edge = grid.round(i, plan.stride)
+        *cells, edge, arrives = grid.round(i, plan.stride)
         state, memory = steps(state, memory, *cells)
-        if saved is not None:  # each round overwrites the row that it is heading for
-            put = functools.partial(lax.dynamic_update_index_in_dim, index=edge, axis=0)
-            saved = jax.tree.map(put, saved, state)
+        if saved is not None:
+            saved = plan.save(saved, state, edge, arrives)
         return state, memory, saved, noted(visits == i, state, seen)
 
     state = steps.lanes.enter(start)
@@ -104,5 +101,5 @@ def march(batch: Batch, block: Block) -> tuple[Carried, Visits | None]:
     saved = jax.vmap(steps.lanes.leave, out_axes=1)(saved)
     if seen is None:
         return saved, None
-    _, _, t, h, _ = jax.vmap(lambda i: grid.round(i, plan.stride))(visits)
+    _, _, t, h, *_ = jax.vmap(lambda i: grid.round(i, plan.stride))(visits)
     return saved, Visits(batch.times.t0 + t + h / 2, h, steps.lanes.leave(seen)[0])

@@ -93,6 +93,15 @@ def test_an_unstable_step(stiffness, method):
     assert_mean(run(model, 0, steps, 20_000).ys ** 2, 1 / (2 * rate))
 
 
+def test_paths_that_explode_do_not_inflate_the_advice():
+    model = sde(lambda y: -40 * y**3, lambda y: 1)
+    with pytest.warns(jp.SimulationWarning) as caught:
+        run(model, 1, 10, method="euler")
+    steps = int(re.search(r"steps=(\d+)", str(caught[-1].message))[1])
+    assert steps < 1000
+    assert run(model, 1, steps, method="euler").unreliable == 0
+
+
 def test_one_stiff_component_in_other_units_is_counted_under_jit():
     def count(rate):
         model = sde(
