@@ -18,6 +18,12 @@ T = TypeVar("T")
 # XLA stops at 256-bit vectors unless asked; a CPU without AVX-512 ignores this.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
+# For the likelihood's Hessians. JAX 0.10 still has XLA's older emitters, which halve
+# the time to compile them and to run them.
+QUICK_TO_COMPILE = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
+
 _PARTS = {"float32": "float32", "float64": "float64", "uint32": "float32"}
 
 _probe = jax.jit(lambda: jnp.zeros(()))

@@ -1,76 +1,114 @@
-"""Maximum likelihood for IGBM, from an observed series."""
+"""Maximum likelihood for any scalar model, from observed series."""
 
 import dataclasses
 import functools
 import math
+import textwrap
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
-from .. import _checks
 from .._warnings import CalibrationWarning
+from ..models.base import AbstractModel
+from ..models.cir import CIR
+from ..models.gbm import GBM
 from ..models.igbm import IGBM
 from .diagnosis import cautions
-from .estimate import Parameters, estimate
-from .likelihood import Transitions
-from .residuals import quantile_residuals
-from .series import transitions
+from .equation import require_one_noise
+from .families.base import Estimate, Family
+from .families.general import General
+from .families.geometric import Geometric
+from .families.reverting import Reverting, SquareRoot
+from .known import known_class
+from .search import search
+from .series import Observations, observations
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The result of `fit`.
+    """The result of `fit`. It prints as a table.
 
     Attributes:
-        model: The `IGBM` of `values + shift`.
-        stderr: Standard errors `.a`, `.b` and `.sigma`, from the observed information:
+        model: The model of `values + shift`.
+        parameters: Its parameters by name, as Python floats.
+        stderr: Standard errors, from the observed information, read as the model's
+            parameters are: `.a` or `.sigma`, and for an `SDE` in the shape of `args`.
             0 for a fixed parameter, and infinite for one that the data leaves open.
-        log_likelihood: That of `model`, given the first value.
+        log_likelihood: That of `model`, given each series' first value.
+        log_likelihood_error: A rough estimate of its numerical error.
         aic: Akaike's criterion, counting the free parameters.
-        half_life: log 2 / a, in the units of `dt`; infinite with no mean reversion.
-        at_boundary: Whether the likelihood is highest at a = 0, b = 0 or a = ∞.
+        half_life: log 2 / a, in the units of `dt`; infinite with no mean reversion,
+            and None for a model of your own.
+        at_boundary: Whether the likelihood is highest at a parameter's limit.
         converged: Whether the search reached a maximum, on a boundary or not.
         shift: What was added to the values.
         warnings: Sentences on what the data does not determine or the model not fit.
     """
 
-    model: IGBM
-    stderr: Parameters
+    model: Any
+    parameters: dict[str, float]
+    stderr: Any
     log_likelihood: float
+    log_likelihood_error: float
     aic: float
-    half_life: float
+    half_life: float | None
     at_boundary: bool
     converged: bool
     shift: float
     warnings: tuple[str, ...]
-    _data: Transitions = dataclasses.field(repr=False)
+    _family: Family
+    _estimate: Estimate
 
     @functools.cached_property
     def residuals(self) -> Float[np.ndarray, " steps"]:
         """One for each interval: independent standard normals if the model is right."""
-        return quantile_residuals(self.model, self._data)
+        return self._family.residuals(self._estimate.peak.theta)
+
+    def __repr__(self) -> str:
+        count, errors = self._family.data.values.size, self._estimate.stderr
+        width = max(map(len, self.parameters))
+        lines = [
+            f"{type(self.model).__name__} fitted to {count:,} values"
+            + (f", shifted by {self.shift:g}" if self.shift else ""),
+            f"{'':{width}}  {'estimate':>12}  standard error",
+        ]
+        for name, value in self.parameters.items():
+            error = f"{errors[name]:.3g}" if errors[name] else "fixed"
+            lines.append(f"{name:{width}}  {value:12.6g}  {error:>14}")
+        lines.append(f"Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}")
+        if self.half_life is not None and math.isfinite(self.half_life):
+            lines[-1] += f", half-life {self.half_life:.3g}"
+        lines += [textwrap.fill(f"Warning: {each}", 88) for each in self.warnings]
+        return "\n".join(lines)
 
 
 def fit(
-    values: ArrayLike,
-    dt: ArrayLike,
+    values: Any,
+    dt: Any = None,
     *,
-    fixed: Mapping[str, float] | None = None,
+    model: AbstractModel | type[AbstractModel] = IGBM,
+    fixed: Mapping[str, Any] | None = None,
     shift: float = 0.0,
 ) -> Fit:
-    """Fit an `IGBM` with b ≥ 0 to a series, by maximum likelihood in float64.
+    """Fit a scalar model to a series, by maximum likelihood in float64.
 
-    The estimate of a is biased upward, by about 4 / (the series' length in time).
-    Each of the result's `warnings` is also raised as a Python warning.
+    A speed of reversion a comes out too high, by about 4 / (the series' length in
+    time). Each of the result's `warnings` is also raised as a `CalibrationWarning`.
 
     Args:
-        values: At least ten observations, oldest first, in any units.
-        dt: The time between them: one number, or one for each interval.
-        fixed: Parameters to hold, such as `{"b": 0.04}`.
-        shift: Added to the values to make them positive. The model, and a fixed b,
+        values: At least ten observations, in any units: an array with the oldest
+            first, a pandas Series, or what `read_series` returns. Dated values are put
+            in order. A list of series is fitted with shared parameters.
+        dt: The time between them: one number or timedelta, or one for each interval;
+            for a list, also one such entry for each series. By default it is inferred
+            from the dates, in years.
+        model: `GBM`, `Vasicek`, `CIR`, `IGBM` or `CKLS`, or any scalar model to start
+            from. An `SDE`'s parameters are the numbers in its `args`.
+        fixed: Parameters to hold, by name, such as `{"b": 0.04}`.
+        shift: Added to the values, to make them positive. The model, and a fixed b,
             describe the shifted series.
 
     >>> rates = [4.1, 4.4, 4.2, 3.9, 4.0, 4.3, 4.6, 4.5, 4.2, 4.3, 4.0, 3.8]
@@ -78,37 +116,48 @@ def fit(
     >>> print(f"b = {result.model.b:.2f} ± {result.stderr.b:.2f}")
     b = 4.15 ± 0.20
     """
-    data, fixed = transitions(values, dt, shift), _checked(fixed)
-    found = estimate(data, fixed)
-    sentences = tuple(cautions(found, data, fixed))
+    if not isinstance(fixed, Mapping | None):
+        raise TypeError(f'fixed must be a dict such as {{"b": 0.04}}, got {fixed!r}')
+    data = observations(values, dt, shift)
+    family = _family(model, data, fixed or {})
+    peak = search(family.density, data.steps, family.space, family.starts())
+    found = family.estimate(peak)
+    sentences = tuple(cautions(family, found))
     for sentence in sentences:
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)
 
-    a, log_likelihood = found.parameters.a, float(found.expansion.value)
+    log_likelihood = float(found.peak.expansion.value)
     return Fit(
-        model=IGBM(*found.parameters),
-        stderr=found.stderr,
+        model=family.model(found.parameters),
+        parameters=found.parameters,
+        stderr=family.arranged(found.stderr),
         log_likelihood=log_likelihood,
-        aic=2 * (3 - len(fixed)) - 2 * log_likelihood,
-        half_life=math.inf if found.no_reversion or a == 0 else math.log(2) / a,
-        at_boundary=found.no_reversion or found.no_level or found.no_memory,
-        converged=found.converged,
-        shift=float(shift),
+        log_likelihood_error=float(peak.expansion.errors.sum()),
+        aic=2 * int(family.space.free.sum()) - 2 * log_likelihood,
+        half_life=found.half_life,
+        at_boundary=found.at_boundary,
+        converged=peak.converged and found.failure is None,
+        shift=data.shift,
         warnings=sentences,
-        _data=data,
+        _family=family,
+        _estimate=found,
     )
 
 
-def _checked(fixed: Mapping[str, float] | None) -> dict[str, float]:
-    if fixed is None:
-        return {}
-    if not isinstance(fixed, Mapping):
-        raise TypeError(f'fixed must be a dict such as {{"b": 0.04}}, got {fixed!r}')
-    for name, value in fixed.items():
-        _checks.choice("A key of fixed", name, Parameters._fields)
-        _checks.scalar(f"fixed {name}", value)
-        check = _checks.positive if name == "sigma" else _checks.non_negative
-        check(f"fixed {name}", value)
-    if fixed.get("a") == 0 and "b" not in fixed:
-        raise ValueError("with a fixed at 0, b has no effect: fix b too, at any value")
-    return {name: float(value) for name, value in fixed.items()}
+def _family(model: Any, data: Observations, fixed: Mapping[str, Any]) -> Family:
+    cls = model if isinstance(model, type) else type(model)
+    if not issubclass(cls, AbstractModel):
+        raise TypeError(
+            f"model must be a class such as jp.CIR, or a model to start from, "
+            f"got {model!r}"
+        )
+    if (kind := known_class(cls)) is not None:
+        family = {GBM: Geometric, CIR: SquareRoot}.get(kind, Reverting)
+        return family(kind, model, data, fixed)
+    if isinstance(model, type):
+        require_one_noise(cls.__name__, getattr(cls, "noise_shape", ()))
+        raise TypeError(
+            f"fit has no first guess for {cls.__name__}: pass a model to start from, "
+            f"as in model={cls.__name__}(...)"
+        )
+    return General(model, data, fixed)

@@ -1,7 +1,7 @@
-"""The log-likelihood of a positive series, in the parameters θ = (a, ab, log σ).
+"""A log-likelihood and its derivatives, in a family's parameters θ.
 
-The likelihood is smooth in these at a = 0, where b has no meaning. All is computed in
-float64 and in blocks of one size, so that one compilation serves every series.
+All is computed in float64 and in blocks of one size, so that one compilation serves
+every series.
 """
 
 import functools
@@ -13,17 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .density import NODES, Steps, positive_logpdf
+from .._kernel.xla import QUICK_TO_COMPILE
 
-Theta = Float[np.ndarray, "3"]
+Theta = Float[np.ndarray, " n"]
+Thetas = Float[Array, "n batch"]
 Transitions = Float[np.ndarray, "3 steps"]
 """The rows y₀, y₁ and dt."""
+Block = Float[Array, "3 batch"]
+Density = Callable[[Thetas, Block], tuple[Array, Array]]
+"""A pytree that gives each step's log density, and its estimated error."""
 
 _BLOCK = 512
-# JAX 0.10 still has XLA's older emitters, which halve the time to compile and to run.
-_OPTIONS = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-)
 
 
 class Expansion(NamedTuple):
@@ -44,32 +44,25 @@ class Expansion(NamedTuple):
         return self._replace(hessian=hessian, scores=scores)
 
 
-def expand(theta: Theta, data: Transitions) -> Expansion:
+def expand(density: Density, theta: Theta, data: Transitions) -> Expansion:
     """The log-likelihood with its exact first and second derivatives."""
-    hessians, scores, values, errors = _by_block(_derivatives, theta, data)
-    return Expansion(float(values.sum()), hessians.sum(axis=-1), scores, errors)
+    function = functools.partial(_derivatives, density)
+    hessians, scores, values, errors = by_block(function, theta, data)
+    with np.errstate(invalid="ignore", over="ignore"):  # a search may stray
+        return Expansion(float(values.sum()), hessians.sum(axis=-1), scores, errors)
 
 
-def log_densities(theta: Theta, data: Transitions) -> Float[np.ndarray, " steps"]:
-    return _by_block(_logpdf, theta, data)[0]
+def log_densities(
+    density: Density, theta: Theta, data: Transitions
+) -> list[Float[np.ndarray, " steps"]]:
+    """Each step's log density, and its estimated error."""
+    return by_block(functools.partial(_values, density), theta, data)
 
 
-def first_guess(data: Transitions) -> Theta:
-    """θ by regression, from d log y = (ab/y − a − σ²/2) dt + σ dW."""
-    y0, y1, dt = data
-    returns = np.log(y1 / y0) / np.sqrt(dt)
-    design = np.stack([-np.sqrt(dt), np.sqrt(dt) / y0], axis=1)
-    norms = np.linalg.norm(design, axis=0)
-    response = returns + np.var(returns) * np.sqrt(dt) / 2
-    drift = np.linalg.lstsq(design / norms, response)[0] / norms
-    with np.errstate(divide="ignore"):
-        return np.append(drift, np.log(np.std(response - design @ drift)))
-
-
-def _by_block(
-    function: Callable[[Array, Array], tuple[Array, ...]],
+def by_block(
+    function: Callable[[Thetas, Array], tuple[Array, ...]],
     theta: Theta,
-    data: Transitions,
+    data: Float[np.ndarray, "rows steps"],
 ) -> list[np.ndarray]:
     count = data.shape[1]
     padded = np.pad(data, ((0, 0), (0, -count % _BLOCK)), mode="edge")
@@ -83,22 +76,20 @@ def _by_block(
 
 
 @jax.jit
-def _logpdf(thetas: Array, block: Array) -> tuple[Array, Array]:
-    (a, ab, log_sigma), (y0, y1, dt) = thetas, block
-    steps = Steps(y0, y1, a * dt, ab * dt, jnp.exp(2 * log_sigma) * dt)
-    return positive_logpdf(steps, NODES)
+def _values(density: Density, thetas: Thetas, block: Block) -> tuple[Array, Array]:
+    return density(thetas, block)
 
 
-@functools.partial(jax.jit, compiler_options=_OPTIONS)
-def _derivatives(thetas: Array, block: Array) -> tuple[Array, ...]:
+@functools.partial(jax.jit, compiler_options=QUICK_TO_COMPILE)
+def _derivatives(density: Density, thetas: Thetas, block: Block) -> tuple[Array, ...]:
     """Each step has its own copy of θ, so one backward pass gives every score."""
 
     def score(change: Array) -> tuple[Array, tuple[Array, ...]]:
         values, pull_back, errors = jax.vjp(
-            lambda each: _logpdf(each, block), thetas + change[:, None], has_aux=True
+            lambda each: density(each, block), thetas + change[:, None], has_aux=True
         )
         (scores,) = pull_back(jnp.ones_like(values))
         return scores, (scores, values, errors)
 
-    hessians, rest = jax.jacfwd(score, has_aux=True)(jnp.zeros(3))
+    hessians, rest = jax.jacfwd(score, has_aux=True)(jnp.zeros(len(thetas)))
     return jnp.moveaxis(hessians, -1, 0), *rest

@@ -1,11 +1,11 @@
 """Newton's method within bounds, for a handful of parameters."""
 
-import itertools
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 import numpy as np
 from jaxtyping import Float
+from scipy.optimize import lsq_linear
 
 Vector = Float[np.ndarray, " n"]
 
@@ -38,7 +38,7 @@ def maximise(
     x = np.clip(start, lower, upper)
     here = expand(x)
     for _ in range(_MAX_STEPS):
-        if not np.isfinite(here.hessian).all():
+        if not (np.isfinite(here.value) and np.isfinite(here.hessian).all()):
             break
         target = _target(x, here, lower, upper)
         slope = here.gradient @ (target - x)
@@ -57,21 +57,17 @@ def maximise(
 
 def _target(x: Vector, here: Quadratic, lower: Vector, upper: Vector) -> Vector:
     """The top of the expansion within the bounds, once it is made concave."""
+    if not x.size:
+        return x
     scale = np.sqrt(np.abs(np.diag(here.hessian)))
+    scale = np.where(scale > 0, scale, 1)
     curvatures, axes = np.linalg.eigh(here.hessian / np.outer(scale, scale))
-    bend = axes * np.maximum(np.abs(curvatures), 1e-12) @ axes.T
-    slope = here.gradient / scale
-
-    # Try every face of the box: each parameter is on a bound, or free (NaN).
-    best, most = x, 0.0
-    for face in itertools.product(*np.stack([x * np.nan, lower, upper], axis=1)):
-        if np.isinf(face).any():
-            continue
-        free = np.isnan(face)
-        step = np.where(free, 0, (np.array(face) - x) * scale)
-        step[free] = np.linalg.solve(bend[free][:, free], (slope - bend @ step)[free])
-        point = np.where(free, x + step / scale, face)
-        gain = step @ (slope - bend @ step / 2)
-        if gain > most and np.all((lower <= point) & (point <= upper)):
-            best, most = point, gain
-    return best
+    roots = np.sqrt(np.maximum(np.abs(curvatures), 1e-12))
+    step = lsq_linear(
+        roots[:, None] * axes.T,
+        axes.T @ (here.gradient / scale) / roots,
+        ((lower - x) * scale, (upper - x) * scale),
+        method="bvls",
+    )
+    inside = np.clip(x + step.x / scale, lower, upper)
+    return np.choose(step.active_mask.astype(int) + 1, [lower, inside, upper])

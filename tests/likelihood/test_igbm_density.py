@@ -224,7 +224,7 @@ def test_warns_of_too_long_a_step(a, b, y1, dt):
     ("changes", "error", "message"),
     [
         ({"model": jp.IGBM(1, 1, 0)}, ValueError, "sigma must be finite and above 0"),
-        ({"model": (1, 1, 1)}, TypeError, "model must be an IGBM"),
+        ({"model": (1, 1, 1)}, TypeError, "model must be a model"),
         ({"y0": np.inf}, ValueError, "y0 must be finite"),
         ({"y1": [1, np.nan]}, ValueError, "y1 must be finite"),
         ({"dt": 0}, ValueError, "dt must be finite and above 0"),

@@ -73,3 +73,15 @@ def _peak(
     state = jnp.stack([start, width, jnp.full_like(start, _FIRST_REACH)])
     _, (peak, width, _) = lax.while_loop(unsettled, improve, (0, state))
     return peak, width
+
+
+def gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights for the mean over a standard normal."""
+    points, weights = np.polynomial.hermite_e.hermegauss(count)
+    return points, weights / weights.sum()
+
+
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights for the mean over [0, 1]."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2

@@ -1,0 +1,67 @@
+"""The density of CKLS: the bridge's average, in a coordinate known in closed form."""
+
+import jax.numpy as jnp
+
+from .bridge import Chart, Grid, bridge
+from .bridge_rule import LEVELS, SPREADS, TIMES
+from .normal import log_ratio
+from .quadrature import Batch
+from .ratios import exprel, logrel
+
+_HOLD_FROM, _HOLD_AT = 0.3, 0.1  # shares of the way from the end of x to the line
+
+
+def ckls(
+    a: Batch, ab: Batch, sigma: Batch, gamma: Batch, y0: Batch, y1: Batch, dt: Batch
+) -> tuple[Batch, Batch]:
+    """With p = 1 − γ, x is (y/y₀)ᵖ / (p κ), where κ = σ √h / y₀ᵖ."""
+    possible = (y0 > 0) & (y1 > 0)
+    y0, y1 = (jnp.where(possible, y, 1) for y in (y0, y1))
+    p, rise, log_y0 = 1 - gamma, log_ratio(y1, y0), jnp.log(y0)
+    log_kappa = jnp.log(sigma) + jnp.log(dt) / 2 - p * log_y0
+    kappa, inflow, decay = jnp.exp(log_kappa), ab * dt / y0, a * dt
+
+    def power_integral(power: Batch) -> Batch:
+        """∫ r^(power − 1) dr from 1 to y₁/y₀."""
+        return rise * exprel(power * rise)
+
+    span = power_integral(p)
+    work = inflow * power_integral(2 * p - 1) - decay * power_integral(2 * p)
+
+    times, spreads, levels = (
+        jnp.asarray(x, y0.dtype)
+        for x in (TIMES[:, None], SPREADS[:, None], LEVELS[:, None, None])
+    )
+    # κx along the line, then κx out from it with κ as on the line; y in units of y₀.
+    along = times * span[None]
+    on_line = kappa[None] / (1 + p[None] * along)
+    q = p[None, None]
+    across = _short_of_the_end(levels * (spreads * on_line)[None], q)
+    log_y = (along * logrel(p[None] * along))[None] + across * logrel(q * across)
+    k = on_line[None] / (1 + q * across)  # κ at y, which is d(log y)/dx
+    push = inflow[None, None] * jnp.exp(-log_y)
+    drift = push - decay[None, None]
+    mu = drift / k - (1 - q) * k / 2
+    potential = (mu**2 + q * drift - push + (1 - q) * q * k**2 / 2) / 2
+
+    # The chance that the bridge reaches the end of x, where y is 0 or infinite.
+    escape = jnp.exp(-2 * (1 + p * span) / ((p * kappa) ** 2 + 1e-30))
+    logpdf, error = bridge(
+        Chart(
+            distance=span / kappa,
+            work=work / kappa**2,
+            log_start=log_kappa + log_y0,
+            log_end=log_kappa + log_y0 + gamma * rise,
+            potential=potential,
+            error=escape,
+        )
+    )
+    return jnp.where(possible, logpdf, -jnp.inf), jnp.where(possible, error, 0)
+
+
+def _short_of_the_end(across: Grid, p: Grid) -> Grid:
+    """x ends at 1 + p · across = 0. Points near or past that are smoothly held back."""
+    room = 1 + p * across
+    near, give = room < _HOLD_FROM, _HOLD_FROM - _HOLD_AT
+    held = _HOLD_FROM + give * jnp.tanh((room - _HOLD_FROM) / give)
+    return jnp.where(near, (held - 1) / jnp.where(near, p, 1), across)

@@ -1,0 +1,1 @@
+"""What `fit` needs to know of each kind of model."""
