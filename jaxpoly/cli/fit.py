@@ -5,7 +5,7 @@ import dataclasses
 import re
 import warnings
 from fractions import Fraction
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import numpy as np
 from typer import Option
@@ -13,12 +13,14 @@ from typer import Option
 import jaxpoly as jp
 
 from .._time_steps import time_steps
+from ..io.families import FAMILIES, Scalar
 from ..io.saved_model import SavedModel
 from . import options as o
-from . import output
+from . import output, ranking
 
 if TYPE_CHECKING:
     from ..io.series import Series
+    from ..likelihood.fit import Fit
 
 
 def fit(
@@ -26,6 +28,10 @@ def fit(
     column: Annotated[
         str | None, Option(help="The column, if it is not obvious.")
     ] = None,
+    family: Annotated[
+        Literal[Scalar, "all"],
+        Option(help="The model, or all to rank them by AIC.", case_sensitive=False),
+    ] = "igbm",
     start: Annotated[
         str | None, Option("--from", help="First date: 2020, 2020-03 or 2020-03-24.")
     ] = None,
@@ -52,7 +58,7 @@ def fit(
     where: o.Where = None,
     missing: o.Missing = None,
 ) -> None:
-    """Fit the model to a time series, by maximum likelihood."""
+    """Fit a model to a time series, or compare them all, by maximum likelihood."""
     o.check_model_out(out, file)
     o.check_plot(plot)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # its notes
@@ -83,79 +89,59 @@ def fit(
             output.say(f"Note: {note}")
 
     o.start_jax()
-    from .._warnings import CalibrationWarning
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CalibrationWarning)
-        try:
-            result = jp.fit(values, steps, shift=shift)
-        except ValueError as error:
-            raise ValueError(_in_file_terms(str(error), dates)) from None
-    cautions = [_in_file_terms(sentence, dates) for sentence in result.warnings]
-    estimates = (float(x) for x in (result.model.a, result.model.b, result.model.sigma))
-    parameters: dict = dict(zip(("a", "b", "sigma"), estimates, strict=True))
-    saved = SavedModel("igbm", parameters, float(values[-1]), shift, units, True)
-    stderr = result.stderr._asdict()
+    names = get_args(Scalar) if family == "all" else (family,)
+    fits, refusals = ranking.fit_each(names, series, steps, shift)
+    name, best = next(iter(fits.items()))
+    saved = SavedModel(name, best.parameters, float(values[-1]), shift, units, True)
     if out is not None:
         saved.save(out)
     if plot is not None:
         from . import plots
 
-        plots.fit(plot, series, steps, saved, result.residuals, o.key(seed))
+        if family == "all":
+            plots.residuals(plot, series, units, list(fits.values()))
+        else:
+            plots.fit(plot, series, steps, saved, best.residuals, o.key(seed))
     if json:
-        return output.print_json(
-            {
-                "column": series.column,
-                "observations": len(values),
-                "missing": series.missing,
-                "first_date": None if dates is None else str(dates[0]),
-                "last_date": None if dates is None else str(dates[-1]),
-                "dt": np.median(steps),
-                "units": units,
-                "shift": shift,
-                "parameters": saved.parameters,
-                "stderr": stderr,
-                "log_likelihood": result.log_likelihood,
-                "aic": result.aic,
-                "half_life": result.half_life,
-                "at_boundary": result.at_boundary,
-                "converged": result.converged,
-                "warnings": cautions,
-                "notes": series.notes,
-            }
-        )
+        source = {
+            "column": series.column,
+            "observations": len(values),
+            "missing": series.missing,
+            "first_date": None if dates is None else str(dates[0]),
+            "last_date": None if dates is None else str(dates[-1]),
+            "dt": np.median(steps),
+            "units": units,
+            "shift": shift,
+            "notes": series.notes,
+        }
+        others = ranking.as_json(fits, refusals) if family == "all" else {}
+        output.print_json(source | ranking.summary(name, best) | others)
+    elif family == "all":
+        ranking.show(fits, refusals)
+        if out is not None:
+            output.say(f"Saved the best, {FAMILIES[name].title}, to {out}")
+    else:
+        _show(name, best)
 
+
+def _show(family: str, result: "Fit") -> None:
+    errors = result.stderr._asdict()
     rows = [
-        (name, output.number(value), output.number(stderr[name], ".3g"))
-        if np.isfinite(stderr[name])
+        (name, output.number(value), output.number(errors[name], ".3g"))
+        if np.isfinite(errors[name])
         else (name, "not determined", "-")
-        for name, value in saved.parameters.items()
+        for name, value in result.parameters.items()
     ]
-    shifted = f", for y = value + {shift:g}" if shift else ""
-    output.table(
-        f"dy = a (b - y) dt + sigma y dW{shifted}",
-        ("", "estimate", "standard error"),
-        rows,
-    )
+    title = ranking.equation(family, result.shift)
+    output.table(title, ("", "estimate", "standard error"), rows)
     output.say()
-    half_life = (
-        f"{result.half_life:.3g} years" if np.isfinite(result.half_life) else "none"
-    )
+    years = result.half_life or np.inf
     output.say(
         f"Log-likelihood {result.log_likelihood:.2f}, AIC {result.aic:.2f}, "
-        f"half-life {half_life}"
+        f"half-life {f'{years:.3g} years' if np.isfinite(years) else 'none'}"
     )
-    for sentence in cautions:
+    for sentence in result.warnings:
         output.say(f"Warning: {sentence}")
-    return None
-
-
-def _in_file_terms(message: str, dates: np.ndarray | None) -> str:
-    """The library's message with dates for indices, and the flag for a shift."""
-    message = re.sub(r"a shift of (\S+) would serve", r"\g<0> (--shift \1)", message)
-    if dates is None:
-        return message
-    return re.sub(r"index (\d+)", lambda found: str(dates[int(found[1])]), message)
 
 
 def _period(name: str, text: str) -> np.datetime64:

@@ -14,17 +14,23 @@ import jaxpoly as jp
 from ..io.saved_model import SavedModel
 from ..io.series import Series
 from ..io.write import atomic
+from ..likelihood.fit import Fit
 from ..montecarlo.convergence import Convergence
 from .options import as_model, describe
 from .output import plain
 
+_DOTS = {"marker": ".", "markersize": 3, "linestyle": "", "rasterized": True}
+
 
 @contextlib.contextmanager
-def _panels(path: Path, count: int, title: str, **layout: Any) -> Iterator[Any]:
-    figure = Figure(figsize=(4.2 * count + 2.4, 4.4), layout="constrained")
+def _panels(
+    path: Path, count: int, title: str, rows: int = 1, **layout: Any
+) -> Iterator[Any]:
+    size = (4.2 / rows * count + 2.4, 2.2 * rows + 2.2)
+    figure = Figure(figsize=size, layout="constrained")
     figure.suptitle(plain(title)[:110], parse_math=False)
-    panels = figure.subplots(1, count, **layout)
-    for axes in panels:
+    panels = figure.subplots(rows, count, **layout)
+    for axes in panels.flat:
         axes.grid(alpha=0.25)
     yield panels
     with atomic(path) as file:
@@ -129,7 +135,6 @@ def fit(
     else:
         past, label = series.dates.astype("M8[ms]"), "date"
         future = past[-1] + (past[-1] - past[0]) * (ts / years[-1])
-    normal = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
     with _panels(path, 2, series.column, width_ratios=(2, 1)) as (left, right):
         left.plot(past, series.values, color="k", lw=0.7, label="observed")
         _fan(left, future, ys)
@@ -137,11 +142,37 @@ def fit(
             title="Series and forecast", xlabel=label, ylabel=saved.units or "value"
         )
         left.legend()
-        right.axline((0, 0), slope=1, color="k", lw=0.7)
-        right.plot(normal, np.sort(residuals), ".", markersize=3)
-        right.set(
-            title="Residual Q–Q plot", xlabel="normal quantile", ylabel="residual"
-        )
+        _quantiles(right, residuals)
+        right.set(title="Residual Q–Q plot", ylabel="residual")
+
+
+def residuals(path: Path, series: Series, units: str | None, fits: list[Fit]) -> None:
+    """A column for each fit, the best first. A wrong power of y makes a wedge."""
+    title = (
+        f"{series.column}: residuals, which are standard normal if the model is right"
+    )
+    layout = {"rows": 2, "sharex": "row", "sharey": True, "squeeze": False}
+    with _panels(path, len(fits), title, **layout) as panels:
+        for (above, below), each in zip(panels.T, fits, strict=True):
+            behind = each.aic - fits[0].aic
+            rank = "best" if each is fits[0] else f"AIC +{behind:,.1f}"
+            above.plot(series.values[:-1], each.residuals, **_DOTS)
+            for level in special.ndtri([0.025, 0.975]):
+                above.axhline(level, color="k", lw=0.7)
+            above.set(
+                title=f"{type(each.model).__name__}, {rank}",
+                xlabel="value before" + (f", {units}" if units else ""),
+            )
+            _quantiles(below, each.residuals)
+        panels[0, 0].set_ylabel("residual; 95% belong between the lines")
+        panels[1, 0].set_ylabel("sorted residual; they belong on the line")
+
+
+def _quantiles(axes: Any, residuals: np.ndarray) -> None:
+    normal = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+    axes.axline((0, 0), slope=1, color="k", lw=0.7)
+    axes.plot(normal, np.sort(residuals), **_DOTS)
+    axes.set_xlabel("normal quantile")
 
 
 def curve(

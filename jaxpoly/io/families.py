@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple
 
 ShortRate = Literal["igbm", "vasicek", "cir", "ckls"]
+Scalar = Literal[ShortRate, "gbm"]
 
 
 class Family(NamedTuple):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
+from jaxpoly.cli.app import main
 
 MONTHS = np.arange("1990-01", "2020-01", dtype="M8[M]").astype("M8[D]")
 PRICE = "price --maturities 2 --paths 256 --steps 4"
@@ -153,3 +154,13 @@ def test_one_series_of_several_and_notes(cli):
     report = cli.json("fit long.csv --where Series=B")
     assert report["parameters"]["b"] == pytest.approx(8, rel=0.1)
     assert "line 722" in report["notes"][0]
+
+
+@pytest.mark.filterwarnings("always")
+def test_price_says_once_that_a_fit_is_historical(cli, capsys):
+    write(rates(), suffix="%")
+    cli.text("fit rates.csv --out fitted.json")
+    jp.save_model("chosen.json", jp.IGBM(1, 4, 0.2), 4, units="percent")
+    for name, count in (("fitted", 1), ("chosen", 0)):
+        assert main(f"{PRICE} --model {name}.json".split()) == 0
+        assert capsys.readouterr().err.count("historical, not risk-neutral") == count
