@@ -45,7 +45,9 @@ class Blocks(eqx.Module):
     def _layout(self, plan: Plan) -> tuple[int, int]:
         """The number of blocks, the same on every device, and their one size."""
         devices = 1 if self.mesh is None else self.mesh.size
-        count = devices * math.ceil(self.paths / (devices * plan.block))
+        count = devices * math.ceil(
+            self.paths / (devices * max(plan.block, _ALIGNMENT))
+        )
         vectors = math.ceil(self.paths / (count * _ALIGNMENT))
         # Arrays that lie a multiple of 4 KB apart evict each other from the cache.
         staggered = plan.staggers and vectors >= 64

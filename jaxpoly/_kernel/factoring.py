@@ -8,6 +8,7 @@ form it costs n.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
@@ -16,6 +17,8 @@ from jaxtyping import Array
 from . import jaxprs
 
 Factors = Callable[[Array, Array, Array], tuple[Array, Array]]
+
+_SMALL = 36  # entries of a matrix
 
 
 class _NotScaled(Exception):
@@ -61,7 +64,21 @@ def factors(noise: Callable, t: Any, y: Any, w: Any) -> Factors | None:
         jaxprs.trace(split, t, y, w)
     except _NotScaled:
         return None
-    return split
+
+    def by_product(t: Array, y: Array, w: Array) -> tuple[Array, Array]:
+        """All the paths share B, so theirs is one matrix product."""
+        matrix = jax.jacfwd(lambda w: split(t, y, w)[1])(jnp.ones(w.shape, w.dtype))
+        product = jnp.dot(matrix, w.astype(matrix.dtype), precision="highest")
+        return split(t, y, w)[0], product
+
+    results = (x.aval for each in jaxprs.equations(jaxpr) for x in each.outvars)
+    dense = any(getattr(x, "size", 0) >= y.size * w.size > _SMALL for x in results)
+    return by_product if dense else split
+
+
+def is_uncoupled(field: Callable, t: Any, y: Any) -> bool:
+    """Whether entry i of `field(t, y)` depends on t and y_i alone."""
+    return factors(lambda t, y, _: field(t, y), t, y, y) is not None
 
 
 def _run(jaxpr: Jaxpr, values: list) -> list:

@@ -1,10 +1,11 @@
 """Reading jaxprs, in the same way on every version of JAX."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, compress
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
@@ -96,7 +97,25 @@ def reads(function: Callable, *args: PyTree) -> list[bool]:
     return [any(jax.tree.leaves(each)) for each in flags]
 
 
-def is_smooth(function: Callable, *args: PyTree) -> bool:
-    """Whether a function is free of the operations that can make a kink or a jump."""
-    names = {each.primitive.name for each in equations(trace(function, *args)[0])}
-    return names.isdisjoint(_BREAKING)
+def is_smooth(function: Callable, x: PyTree) -> bool:
+    """Whether `x` meets none of the operations that can make a kink or a jump."""
+    jaxpr, _, _ = trace(function, x)
+    return _keeps_smooth(jaxpr, set(jaxpr.invars))
+
+
+def _keeps_smooth(jaxpr: Jaxpr, moving: set) -> bool:
+    for equation in jaxpr.eqns:
+        moves = [isinstance(x, Var) and x in moving for x in equation.invars]
+        if not any(moves):
+            continue
+        moving.update(equation.outvars)
+        if called := callee(equation):
+            inner = called[0]
+            smooth = _keeps_smooth(inner, set(compress(inner.invars, moves)))
+        else:
+            within = map(equations, jaxprs_in_params(equation.params))
+            each = chain([equation], *within)
+            smooth = _BREAKING.isdisjoint(x.primitive.name for x in each)
+        if not smooth:
+            return False
+    return True

@@ -94,9 +94,8 @@ class Plan(NamedTuple):
 def for_cpu(work: Work) -> Plan:
     # A small system is stepped one number at a time, so its width does not count.
     width = work.itemsize * min(work.memory, 8) * (1 if work.small else work.numbers)
-    block = min(
-        _CPU_BLOCK // (1 if work.light else 2) // width, _SAVED_BLOCK // work.saved
-    )
+    width *= 2 if work.small and not work.light else 1  # for its many stored values
+    block = min(_CPU_BLOCK // width, _SAVED_BLOCK // work.saved)
     # Each stop may cost an idle step or two, but a branch copies the state.
     few_stops = 4 * work.stops <= max(work.steps, 4)
     return Plan(

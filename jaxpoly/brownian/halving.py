@@ -17,7 +17,7 @@ from .areas import Areas
 Pair = tuple[Array, Array]
 
 
-def _root(x: Array) -> Array:
+def root(x: Array) -> Array:
     """A square root with slope 0 at 0, for intervals of no length."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
@@ -29,13 +29,13 @@ def fraction(part: Array, whole: Array) -> Array:
 def scaled(normals: tuple, h: Array) -> Areas:
     """The areas over an interval of length h, from normals for W, H and perhaps K."""
     W, H, K, *_ = *normals, None
-    K = None if K is None else _root(h / 720) * K
-    return Areas(h, _root(h) * W, _root(h / 12) * H, K)
+    K = None if K is None else root(h / 720) * K
+    return Areas(h, root(h) * W, root(h / 12) * H, K)
 
 
 def split(whole: Pair, share: Array, fresh: Pair) -> tuple[Pair, Pair]:
     """The two parts of an interval, cut at the fraction `share` of its length."""
-    p, q = _root(share), _root(1 - share)
+    p, q = root(share), root(1 - share)
     tilt, norm = math.sqrt(3) * p * q, jnp.sqrt(p**6 + q**6)
     # `contrast` compares the parts' increments; `bulge` is their areas' weighted sum.
     contrast = tilt * whole[1] + norm * fresh[0]
@@ -51,8 +51,8 @@ def _restrict(pair: Pair, start: Array, end: Array, times: Array) -> Pair:
     width = fraction(jnp.diff(times), end - start)
     offset = fraction((times[:-1] + times[1:]) / 2 - start, end - start) - 0.5
     width = jnp.where((times[:-1] >= start) & (times[1:] <= end), width, 0)
-    root = _root(width)
-    return root * (pair[0] - math.sqrt(12) * offset * pair[1]), root * width * pair[1]
+    size = root(width)
+    return size * (pair[0] - math.sqrt(12) * offset * pair[1]), size * width * pair[1]
 
 
 def wavelets(times: Float[Array, " cells+1"]) -> Float[Array, "cells 2 cells 2"]:

@@ -6,6 +6,7 @@ and a fault that only rare paths meet may go unseen.
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -93,7 +94,8 @@ def visiting(
 
     A model vouches for its own formulas, so then there are none.
     """
-    count = 0 if scheme.closed or debugging() else min(max(paths // 16, 64), 512)
+    fewest = min(64, math.ceil(1024 / scheme.numbers))  # a large state has short blocks
+    count = 0 if scheme.closed or debugging() else min(max(paths // 16, fewest), 512)
     shares = jnp.arange(count, dtype=jnp.float32) / max(count, 1)
     return (shares * jnp.asarray(rounds, jnp.float32)).astype(jnp.int32)
 
@@ -114,13 +116,14 @@ def examine(scheme: Scheme, visits: Visits | None, span: Array) -> Doubts:
     """The faults found at some visits, in a solve of length `span`."""
     if visits is None:
         return jax.tree.map(jnp.asarray, NO_DOUBTS)
-    fields, visits, span = lax.stop_gradient((scheme.fields, visits, span))
-    converts = fields.calculus != scheme.calculus
+    written, visits, span = lax.stop_gradient((scheme.fields, visits, span))
+    converts = written.calculus != scheme.calculus
 
     def one(t: Array, h: Array, y: State) -> tuple[Array, Array, Array]:
-        drift = functools.partial(fields.factored(t, y).to(scheme.calculus).drift, t)
+        fields = written.factored(t, y)
+        drift = functools.partial(fields.to(scheme.calculus).drift, t)
         jump = root = jnp.array(False)
-        if converts and not is_smooth(fields.noise, t, y, fields.ones(y)):
+        if converts and not is_smooth(lambda y: fields.noise(t, y, fields.ones(y)), y):
             # A jump matters however short the steps, and a root only within a step.
             reaches = jnp.sqrt(jnp.stack([jnp.maximum(h, span / 16), 2 * h]))
             wide, near = jax.vmap(lambda x: _roughness(fields, t, y, x))(reaches)

@@ -27,6 +27,7 @@ class Scheme(eqx.Module):
     Attributes:
         like: The shape and dtype of W.
         advance: Maps (t, h, y, areas) to the next state.
+        numbers: How many are in the state.
         closed: Whether that is the model's own formula.
         calculus: The form whose drift it steps with.
         uses_K: Whether it wants the area K.
@@ -36,6 +37,7 @@ class Scheme(eqx.Module):
     _equation: AbstractModel | Fields
     advance: Rule
     like: jax.ShapeDtypeStruct = eqx.field(static=True)
+    numbers: int = eqx.field(static=True)
     closed: bool = eqx.field(static=True)
     calculus: str = eqx.field(static=True)
     uses_K: bool = eqx.field(static=True)
@@ -51,6 +53,7 @@ class Scheme(eqx.Module):
     ) -> None:
         method = model.default_method if method is None else method
         self.like = w = jax.ShapeDtypeStruct(tuple(model.noise_shape), t0.dtype)
+        self.numbers = _trees.size(y0)
         self._equation = model if is_library_code(model) else _staged(model, t0, y0, w)
         rule = model.closed_form(method) if isinstance(method, str) else None
         self.closed, self.uses_K, self.needs_commuting = rule is not None, False, False
@@ -105,8 +108,8 @@ class Scheme(eqx.Module):
     def has_failed(self, t: Array, elapsed: Array, y: State) -> Bool[Array, ""]:
         """Whether a path that ends at `y` has overflowed or left the fields' domain."""
         t = t - margin(t - elapsed, elapsed)  # they may be singular at the very end
-        w = self.fields.ones(y)
-        values = y, self.fields.drift(t, y), self.fields.noise(t, y, w)
+        fields = self.fields.factored(t, y)
+        values = y, fields.drift(t, y), fields.noise(t, y, fields.ones(y))
         finite = (jnp.isfinite(x).all() for x in jax.tree.leaves(values))
         return ~functools.reduce(jnp.logical_and, finite)
 

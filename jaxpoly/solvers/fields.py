@@ -10,9 +10,10 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from .._kernel.factoring import factors
+from .._kernel.factoring import factors, is_uncoupled
 from .._trees import combine, size
 from ..brownian.areas import Areas, space_space_time_matrix
+from ..brownian.halving import root
 
 State = PyTree[Array]
 Noise = PyTree[Array]
@@ -30,6 +31,8 @@ class Fields(eqx.Module):
         like: The shape of W, as a pytree of `jax.ShapeDtypeStruct`.
         calculus: "ito" or "stratonovich".
         twin: The drift in the other calculus, if it is known.
+        marginal: If only their noises couple the components, a `noise` for a scalar W
+            that gives each component its own law.
     """
 
     drift: Field
@@ -37,6 +40,7 @@ class Fields(eqx.Module):
     like: Any = eqx.field(static=True)
     calculus: str = eqx.field(static=True)
     twin: Field | None = None
+    marginal: Callable[[Array, State, Array], State] | None = None
 
     def along(self, w: Noise) -> Field:
         """The field f_w = Σ w_i f_i."""
@@ -58,7 +62,7 @@ class Fields(eqx.Module):
         if calculus == self.calculus:
             return self
         drift = self.twin or Partial(_other_drift, self)
-        return Fields(drift, self.noise, self.like, calculus, self.drift)
+        return Fields(drift, self.noise, self.like, calculus, self.drift, self.marginal)
 
     def factored(self, t: Array, y: State) -> "Fields":
         """The same fields, made cheap if each row of the diffusion is d_i(y_i) B_i.
@@ -72,20 +76,27 @@ class Fields(eqx.Module):
         def noise(t: Array, y: Array, w: Array) -> Array:
             return jnp.multiply(*split(t, y, w))
 
-        def twin(t: Array, y: Array) -> Array:
-            w = self.ones(y)
-            d, slope = jax.jvp(lambda y: split(t, y, w)[0], (y,), (jnp.ones_like(y),))
-            lengths = sum_over_noises(lambda e: split(t, y, e)[1] ** 2, w)
-            return self.drift(t, y) + _HALF[self.calculus] * lengths * d * slope
+        def variances(t: Array, y: Array) -> Array:
+            return sum_over_noises(lambda e: split(t, y, e)[1] ** 2, self.ones(y))
 
-        return Fields(self.drift, noise, self.like, self.calculus, twin)
+        def scales(t: Array, y: Array) -> Array:
+            return split(t, y, self.ones(y))[0]
+
+        def twin(t: Array, y: Array) -> Array:
+            d, slope = jax.jvp(lambda y: scales(t, y), (y,), (jnp.ones_like(y),))
+            return self.drift(t, y) + _HALF[self.calculus] * variances(t, y) * d * slope
+
+        def marginal(t: Array, y: Array, w: Array) -> Array:
+            return scales(t, y) * root(variances(t, y)) * w
+
+        own = marginal if is_uncoupled(self.drift, t, y) else None
+        return Fields(self.drift, noise, self.like, self.calculus, twin, own)
 
     def map(self, change: Callable[[Callable], Callable]) -> "Fields":
         """The fields with `change` applied to each of their functions."""
-        twin = self.twin and change(self.twin)
-        return Fields(
-            change(self.drift), change(self.noise), self.like, self.calculus, twin
-        )
+        optional = (x and change(x) for x in (self.twin, self.marginal))
+        drift, noise = change(self.drift), change(self.noise)
+        return Fields(drift, noise, self.like, self.calculus, *optional)
 
 
 def _other_drift(fields: Fields, t: Array, y: State) -> State:
@@ -151,15 +162,30 @@ def mean_L_row(h: Array, areas: Areas, unit: Noise) -> Noise:
     return unflatten(space_space_time_matrix(h.astype(e.dtype), i, j, e))
 
 
-def sum_with_mean_L(
-    term: Callable[[Noise, Noise], State], h: Array, areas: Areas
-) -> State:
-    """Σ_ij term(e_i, e_j) E[L_ij] / h, for a `term` that is linear in each argument."""
-    W, H, K = areas.W, areas.H, areas.K
+def bracket_trace(fields: Fields, t: Array, h: Array, y: State, like: Noise) -> State:
+    """h Σ_i [f_i, [f_i, f_0]], for which uncoupled components need only one noise."""
+    if fields.marginal:
+        like = jnp.ones((), like.dtype)
+        fields = Fields(
+            fields.drift,
+            fields.marginal,
+            jax.ShapeDtypeStruct((), like.dtype),
+            fields.calculus,
+        )
+    return sum_over_noises(lambda e: double_bracket(fields, e, e, h)(t, y), like)
+
+
+def mean_L_brackets(fields: Fields, t: Array, y: State, areas: Areas) -> State:
+    """Σ_ij E[L_ij] [f_i, [f_j, f_0]]."""
+    h, W, H, K = areas.h, areas.W, areas.H, areas.K
+
+    def term(v: Noise, w: Noise) -> State:
+        return double_bracket(fields, v, w, h)(t, y)
+
     if size(W) == 1:
         return sum_over_noises(lambda e: term(e, mean_L_row(h, areas, e)), W)
     # The matrix is a few outer products and a multiple of the identity.
-    trace = sum_over_noises(lambda e: term(e, e), W)
+    trace = bracket_trace(fields, t, h, y, W)
     if K is None:
         return combine((3 / 5, term(H, H)), (h / 30, trace))
     cubic = term(K, combine((60 / 7, K), (-1 / 2, W))), term(W, K)

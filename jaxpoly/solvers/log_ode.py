@@ -12,8 +12,7 @@ from .fields import (
     Fields,
     State,
     bracket,
-    double_bracket,
-    sum_with_mean_L,
+    mean_L_brackets,
 )
 from .polynomial import AbstractPolynomialSolver
 from .runge_kutta import flow
@@ -60,9 +59,7 @@ class LogODE(AbstractPolynomialSolver):
         # One value of a small term serves every stage. The term of size h² is small,
         # and so is the other beside the unknown area of noise that does not commute.
         halfway = combine((0.5, increment(t, y)), (1, y))
-        frozen = sum_with_mean_L(
-            lambda v, w: double_bracket(fields, v, w, h)(middle, halfway), h, areas
-        )
+        frozen = mean_L_brackets(fields, middle, halfway, areas)
         if general:
             frozen = combine((1, frozen), (1, first(middle, halfway)))
 

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._trees import combine
 from ..brownian.areas import Areas
-from .fields import Fields, State, double_bracket, sum_over_noises
+from .fields import Fields, State, bracket_trace
 from .polynomial import AbstractPolynomialSolver
 from .runge_kutta import flow
 
@@ -54,8 +54,6 @@ class ParabolaODE(AbstractPolynomialSolver):
         y1, error = flow(field, y, h, self.inner, self.substeps)
         if self.corrected:
             middle = combine((0.5, y), (0.5, y1))
-            missed = sum_over_noises(
-                lambda e: double_bracket(fields, e, e, h)(t + h / 2, middle), W
-            )
+            missed = bracket_trace(fields, t + h / 2, h, middle, W)
             y1 = combine((1, y1), (h / 30, missed))
         return y1, error

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
+from jaxpoly.solvers.fields import bracket_trace
 
 B = np.random.default_rng(0).normal(size=(3, 3))
 T, Y, W = jnp.array(0.4), jnp.array([0.5, 1.5, 0.9]), jnp.array([0.3, -1.1, 0.7])
@@ -50,3 +51,31 @@ def test_the_ito_correction_is_that_of_the_dense_matrix(name):
         return found, (-correction, matrix(y) @ W)
 
     np.testing.assert_allclose(*compare(Y), rtol=1e-13)
+
+
+DRIFTS = {
+    "uncoupled": lambda t, y: jnp.sin(t * y) - B[0] * y**2,
+    "rolled": lambda t, y: jnp.sin(jnp.roll(y, 1)) * y,
+    "mixed": lambda t, y: B @ y**2,
+}
+
+
+@pytest.mark.parametrize("name", DRIFTS)
+def test_the_brackets_trace_is_that_of_the_dense_matrix(name):
+    """The matrix turns with time, has a row of zeros, and is not small."""
+    first, second = np.random.default_rng(1).normal(size=(2, 3, 13)) * [[1], [0], [1]]
+    sde = jp.SDE(
+        lambda t, y, _: DRIFTS[name](t, y),
+        lambda t, y, _: jnp.cos(y + t)[:, None] * (first + t * second),
+        calculus="ito",
+        noise_shape=(13,),
+    )
+    dense = sde.fields("ito")
+    factored = dense.factored(T, Y)
+    assert (factored.marginal is not None) == (name == "uncoupled")
+
+    def trace(fields):
+        return bracket_trace(fields.to("stratonovich"), T, T, Y, jnp.ones(13))
+
+    both = jax.jit(lambda: (trace(factored), trace(dense)))()
+    np.testing.assert_allclose(*both, rtol=1e-11)

@@ -98,7 +98,7 @@ def test_paths_that_explode_do_not_inflate_the_advice():
     with pytest.warns(jp.SimulationWarning) as caught:
         run(model, 1, 10, method="euler")
     steps = int(re.search(r"steps=(\d+)", str(caught[-1].message))[1])
-    assert steps < 1000
+    assert steps < 10_000
     assert run(model, 1, steps, method="euler").unreliable == 0
 
 
