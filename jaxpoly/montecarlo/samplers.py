@@ -150,10 +150,10 @@ class Sobol(AbstractSampler):
             index[::BATCHES] // BATCHES, dimensions, paths // BATCHES + 1
         )
         scramblings = seeds(scramble_key, (dimensions, 1, BATCHES))
-        words = sobol.scramble(points[..., None], scramblings)
+        words = sobol.scramble(stored(points)[..., None], stored(scramblings))
         first = sobol.scramble(jnp.uint32(0), scramblings[:, :, :1])  # padding's too
-        words = jnp.where(index.reshape(1, -1, BATCHES) == 0, first, words)
-        normals = sobol.to_normal(words, dtype).reshape(2 * count, -1)
+        words = jnp.where(index.reshape(1, -1, BATCHES) == 0, stored(first), words)
+        normals = sobol.to_normal(stored(words.reshape(2 * count, -1)), dtype)
         basis = wavelets(self.times).reshape(2 * count, -1)
         basis = basis.at[:2].set(jnp.asarray(_LEAD, dtype) @ basis[:2])
         cells = jnp.dot(basis.T, normals, precision="highest")
@@ -164,7 +164,7 @@ class Sobol(AbstractSampler):
         return self._cell(0)
 
     def _cell(self, cell: Any) -> Pair:
-        W, H = self.cells[cell]
+        W, H = stored(self.cells[cell])  # fused, the look-up would keep a step scalar
         return W, H
 
     def draw(self, k: Array, h: Array, carry: Pair, keep: Keep) -> tuple[Pair, Pair]:
