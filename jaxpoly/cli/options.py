@@ -18,13 +18,13 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-# The paper's model, and the others with the same volatility at b.
+# The paper's model, and the others with about its volatility at b.
 _PAPER, _START = {"a": 0.1, "b": 0.04, "sigma": 0.6}, 0.06
 _DEFAULTS = {
     "igbm": _PAPER,
     "vasicek": _PAPER | {"sigma": 0.024},
     "cir": _PAPER | {"sigma": 0.12},
-    "ckls": _PAPER | {"sigma": 3.0, "gamma": 1.5},
+    "ckls": _PAPER | {"sigma": 0.27, "gamma": 0.75},
 }
 
 

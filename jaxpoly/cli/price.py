@@ -153,6 +153,11 @@ def _checked_steps(
     (model, y0), horizon = o.as_model(saved), max(*ends, expiry)
     steps = steps or min(max(60, steps_needed(model, horizon)), _MOST_STEPS)
     warn_if_unreliable(model, y0, horizon, steps)
+    for name, (at_edge, edge) in model.rough_edges().items():
+        if at_edge:
+            raise ValueError(
+                f"prices have no sensitivity to {name} at {edge}: raise it"
+            )
     return steps
 
 
@@ -169,8 +174,8 @@ def _estimates(
     inputs = x, np.array(level, float), settings["key"]
     fixed = {name: value for name, value in settings.items() if name != "key"}
     fixed |= {"family": type(loaded.model), "shift": loaded.shift}
-    results = {}
-    for product, times in track(((_bonds, ends), (_options, expiry)), "Pricing"):
+    results, options = {}, _options if saved.has_mean else _options_without_parity
+    for product, times in track(((_bonds, ends), (options, expiry)), "Pricing"):
         results |= jax.device_get(
             run_kept(_differentiated, *inputs, product=product, times=times, **fixed)
         )
@@ -200,6 +205,20 @@ def _options(
     )
     forward = model.mean(y0, expiry) - level
     call = Estimate(put.value + forward, put.stderr, put.batches + forward)
+    return {"call": call, "put": put}
+
+
+def _options_without_parity(
+    model: Any, y0: Any, expiry: float, level: Any, shift: Any, **settings: Any
+) -> dict[str, Any]:
+    import jax
+    import jax.numpy as jnp
+
+    def payoffs(ys: Any) -> Any:
+        return jnp.maximum(jnp.stack([ys[-1] - level, level - ys[-1]]), 0)
+
+    both = jp.expectation(payoffs, model, y0, expiry, **settings)
+    call, put = (jax.tree.map(lambda x, i=i: x[..., i], both) for i in range(2))
     return {"call": call, "put": put}
 
 

@@ -62,6 +62,7 @@ def simulate(
     )
     ys -= [saved.shift_at(t) for t in ts]
     ends = ys[:, -1]
+    mean = equation.mean(start, t1) if saved.has_mean else math.nan
     report = {
         "family": saved.family,
         "parameters": saved.parameters,
@@ -73,7 +74,7 @@ def simulate(
         "steps": steps,
         "mean": ends.mean(),
         "stderr": ends.std(ddof=1) / math.sqrt(paths) if paths > 1 else math.nan,
-        "exact_mean": float(equation.mean(start, t1)) - saved.shift_at(t1),
+        "exact_mean": float(mean) - saved.shift_at(t1),
         "quantiles": dict(
             zip(map(str, _QUANTILES), np.quantile(ends, _QUANTILES), strict=True)
         ),

@@ -44,6 +44,11 @@ class SavedModel:
     units: Units | None = None
     historical: bool = False
 
+    @property
+    def has_mean(self) -> bool:
+        """Whether the mean has a closed form."""
+        return self.parameters.get("gamma", 1) <= 1
+
     def shift_at(self, t: float) -> float:
         if not isinstance(self.shift, Steps):
             return self.shift

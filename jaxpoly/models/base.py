@@ -19,7 +19,8 @@ Rule = Callable[[Array, Array, State, Areas], State]
 
 # What a class knows of its own equation, and must not hand down to a different one.
 _OF_THE_EQUATION = (
-    *("default_method", "closed_form", "longest_step"),
+    *("default_method", "closed_form", "closed_integral"),
+    *("longest_step", "rough_edges"),
     *("cautions", "bond_cautions", "mean", "variance", "stationary"),
 )
 
@@ -94,6 +95,17 @@ class AbstractModel(Printed):
         It is a function of (t, h, y, areas) that gives one path's state at t + h.
         """
         return None
+
+    def closed_integral(self, method: str) -> Callable[..., State] | None:
+        """∫ y dt over a step of that closed form, as a function of (h, y0, y1, areas).
+
+        With None, `Integral` and bonds work it out from the fields.
+        """
+        return None
+
+    def rough_edges(self) -> Mapping[str, tuple[Any, str]]:
+        """For parameters in which paths can lack a derivative: if they do, and why."""
+        return {}
 
     def cautions(self, y0: State, method: Any) -> Iterable[str]:
         """Sentences to warn of, if `method` is unsound here. Values are concrete."""

@@ -1,8 +1,10 @@
 """The square-root model of Cox, Ingersoll and Ross."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks
@@ -12,7 +14,19 @@ from .base import AbstractModel, Rule, parameters
 from .quadratic_exponential import draw
 from .reversion import Reversion, normals
 from .roots import ratio, root, spread
-from .scalar import NON_NEGATIVE, broadcast, check_number, time_scale, unsound_at_zero
+from .scalar import (
+    NON_NEGATIVE,
+    absorption,
+    broadcast,
+    check_number,
+    time_scale,
+    unsound_at_zero,
+)
+
+# The splitting needs σ² ≤ 4ab, and its derivatives grow noisy near there. It stops
+# midway from Feller's 2ab, where no round parameters fall.
+_SPLITS_UP_TO = 8**0.5
+_OUTER = (3 - 3**0.5) / 6
 
 
 class CIR(AbstractModel):
@@ -67,22 +81,53 @@ class CIR(AbstractModel):
     def closed_form(self, method: str) -> Rule | None:
         return self._matched if method == "matched" else None
 
+    def closed_integral(self, method: str) -> Callable[..., Array] | None:
+        return self._integral if method == "matched" else None
+
+    def rough_edges(self) -> dict[str, tuple[Array, str]]:
+        return absorption(self, "a", "b", self.sigma > 0)
+
     def cautions(self, y0: State, method: Any) -> Iterator[str]:
         a, b, sigma = float(self.a), float(self.b), float(self.sigma)
         if method != "matched" and sigma**2 > 2 * a * b:
             yield unsound_at_zero(self, method, "(σ² > 2ab) a path")
 
     def longest_step(self) -> float:
-        return time_scale(float(self.a))
+        return time_scale(math.hypot(self.a, 2**0.5 * float(self.sigma)))
+
+    @property
+    def _splits(self) -> Array:
+        return self.sigma**2 < _SPLITS_UP_TO * self.a * self.b
 
     def _normals(self, step: Reversion, y: Array, areas: Areas) -> tuple[Array, Array]:
-        """They lean by the slope of the drift of √y, whose noise is additive."""
+        """They lean by the slope of the drift of √y, unless that is split off."""
         pull, noise = self.a * self.b * step.h, self.sigma**2 * step.h / 4
-        steepness = ratio(noise - pull, step.level(y) + noise)
+        steepness = jnp.where(
+            self._splits, 0, ratio(noise - pull, step.level(y) + noise)
+        )
         return normals(areas, (steepness - self.a * step.h) / 2)
+
+    def _split(self, step: Reversion, y: Array, z: Array, other: Array) -> Array:
+        """A splitting of Foster, dos Reis and Strange (arXiv:2210.17543).
+
+        It runs on the clock by which e^(at) y is a squared Bessel process. That makes
+        its mean and variance exact, however long the step.
+        """
+        clock = step.h * step.average
+        push = jnp.maximum(self.a * self.b - self.sigma**2 / 4, 0) * clock
+        kick = self.sigma * root(clock) / 4
+        y = (root(y * step.decay + _OUTER * push) + kick * (z + other)) ** 2
+        y = (root(y + (1 - 2 * _OUTER) * push) + kick * (z - other)) ** 2
+        return y + _OUTER * push
 
     def _matched(self, t: Array, h: Array, y: Array, areas: Areas) -> Array:
         step = Reversion.over(h, self.a, self.b)
         mean, deviation = step.mean(y), self.sigma * root(step.memory * step.level(y))
-        z, _ = self._normals(step, y, areas)
-        return mean * draw(spread(deviation, mean), z).value
+        z, other = self._normals(step, y, areas)
+        drawn = mean * draw(spread(deviation, mean), z).value
+        return jnp.where(self._splits, self._split(step, y, z, other), drawn)
+
+    def _integral(self, h: Array, y0: Array, y1: Array, areas: Areas) -> Array:
+        step = Reversion.over(h, self.a, self.b)
+        diffusion = self.diffusion(None, step.between(y0, y1))
+        return step.integral(y0, y1, diffusion, self._normals(step, y0, areas)[1])

@@ -14,7 +14,7 @@ from .base import AbstractModel, Rule, parameters
 from .quadratic_exponential import draw
 from .reversion import Reversion, normals
 from .roots import root, spread
-from .scalar import NON_NEGATIVE, REAL, time_scale, unsound_at_zero
+from .scalar import NON_NEGATIVE, REAL, absorption, time_scale, unsound_at_zero
 
 
 class Heston(AbstractModel):
@@ -73,6 +73,10 @@ class Heston(AbstractModel):
     def closed_form(self, method: str) -> Rule | None:
         return self._matched if method == "matched" else None
 
+    def rough_edges(self) -> dict[str, tuple[Array, str]]:
+        edges = absorption(self, "kappa", "theta", self.sigma > 0)
+        return edges | {"rho": (abs(self.rho) == 1, "|rho| = 1")}
+
     def cautions(self, y0: State, method: Any) -> Iterator[str]:
         kappa, theta, sigma = float(self.kappa), float(self.theta), float(self.sigma)
         if method != "matched" and sigma**2 > 2 * kappa * theta:
@@ -82,6 +86,11 @@ class Heston(AbstractModel):
         return time_scale(float(self.kappa) + float(self.sigma))
 
     def _matched(self, t: Array, h: Array, y: Array, areas: Areas) -> Array:
+        """Given the variance at both ends, the price is lognormal.
+
+        Of ∫ √v dW, the variance's change explains a part, whose exponential is scaled
+        to mean 1. The rest joins the price's own noise. Nothing divides by σ.
+        """
         (price, v), sigma, rho = y, self.sigma, self.rho
         (own, z), _ = normals(areas, 0.0)
         step = Reversion.over(h, self.kappa, self.theta)
@@ -92,6 +101,7 @@ class Heston(AbstractModel):
         explained = rho**2 * step.share
         rest = (1 - explained) * h * step.between(v, after)
         k = rho * root(step.share * h * step.between(v, mean))
+        # Itô's term for the explained part, as far as it moves with the variance.
         k -= explained * step.share * h * sigma * deviation / 4
         growth = law.tilt(k, self.rate * h - rest / 2 + root(rest) * own)
         return jnp.stack([price * growth, after])

@@ -1,10 +1,8 @@
 """Inhomogeneous geometric Brownian motion, with the paper's closed-form steps."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +14,7 @@ from ..brownian.areas import Areas, space_space_time_mean
 from ..solvers.fields import State
 from .base import AbstractModel, Rule, parameters
 from .inverse_gamma import InverseGamma
+from .scalar import NON_NEGATIVE, REAL, broadcast, check_number, time_scale
 from .sde import SDE
 from .stratonovich import Stratonovich
 
@@ -40,7 +39,7 @@ class IGBM(AbstractModel):
     a: Float[Array, ""]
     b: Float[Array, ""]
     sigma: Float[Array, ""]
-    bounds = {"a": (0, math.inf), "b": (-math.inf, math.inf), "sigma": (0, math.inf)}
+    bounds = {"a": NON_NEGATIVE, "b": REAL, "sigma": NON_NEGATIVE}
 
     def __init__(self, a: ArrayLike, b: ArrayLike, sigma: ArrayLike) -> None:
         self.a, self.b, self.sigma = parameters(a=a, b=b, sigma=sigma)
@@ -60,21 +59,14 @@ class IGBM(AbstractModel):
         """
         return Stratonovich(self)
 
-    def _broadcast(self, y0: ArrayLike, t: ArrayLike) -> list[Array]:
-        _checks.finite("y0", y0)
-        _checks.non_negative("t", t)
-        dtype = _checks.float_dtype(None, self, y0, t)
-        values = self.a, self.b, self.sigma, y0, t
-        return jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in values))
-
     def mean(self, y0: ArrayLike, t: ArrayLike) -> Array:
         """The exact mean after a time `t` from `y0`."""
-        a, b, _, y0, t = self._broadcast(y0, t)
+        y0, t, a, b, _ = broadcast(self, y0, t, self.a, self.b, self.sigma)
         return y0 * jnp.exp(-a * t) - b * jnp.expm1(-a * t)
 
     def variance(self, y0: ArrayLike, t: ArrayLike) -> Array:
         """The exact variance after a time `t` from `y0`."""
-        return _variance(*self._broadcast(y0, t))
+        return _variance(*broadcast(self, y0, t, self.a, self.b, self.sigma))
 
     def stationary(self) -> InverseGamma:
         """The long-run law: inverse gamma, of shape 1 + 2a/σ² and scale 2ab/σ².
@@ -87,9 +79,7 @@ class IGBM(AbstractModel):
         return InverseGamma(1 + pull, pull * self.b)
 
     def check(self, y0: State) -> None:
-        if not eqx.is_array(y0):
-            raise TypeError(f"y0 of an IGBM must be a number, got {y0!r}")
-        _checks.scalar("y0", y0)
+        check_number(self, y0)
         super().check(y0)
 
     def closed_form(self, method: str) -> Rule | None:
@@ -104,8 +94,7 @@ class IGBM(AbstractModel):
             )
 
     def longest_step(self) -> float:
-        rate = float(self.a) + float(self.sigma) ** 2
-        return 1 / rate if rate else math.inf
+        return time_scale(float(self.a) + float(self.sigma) ** 2)
 
     def test_payoff(self, y: Array) -> Array:
         """The paper's (y − b)⁺."""
@@ -148,12 +137,13 @@ class IGBM(AbstractModel):
 
 @jax.jit
 @jnp.vectorize
-def _variance(a: Array, b: Array, sigma: Array, y0: Array, t: Array) -> Array:
-    """From the linear ODE of (1, m, m², variance), where m is the mean.
+def _variance(y0: Array, t: Array, a: Array, b: Array, sigma: Array) -> Array:
+    """From the linear ODE of (b², b m, m², variance), where m is the mean.
 
+    All four have one unit, so the matrix has none and its exponential keeps its digits.
     The usual closed form divides by a − σ² and 2a − σ², and cancels when b is large.
     """
     generator = jnp.diag(jnp.array([0, -a, -2 * a, sigma**2 - 2 * a]))
-    generator += jnp.diag(jnp.array([a * b, 2 * a * b, sigma**2]), -1)
+    generator += jnp.diag(jnp.array([a, 2 * a, sigma**2]), -1)
     row = jax.scipy.linalg.expm(t * generator, max_squarings=40)[3]
-    return row[0] + y0 * (row[1] + y0 * row[2])
+    return b * (b * row[0] + y0 * row[1]) + y0 * (y0 * row[2])

@@ -33,6 +33,20 @@ def time_scale(rate: Array | float) -> float:
     return 1 / float(rate) if rate else math.inf
 
 
+def absorption(
+    model: AbstractModel, speed: str, level: str, reaches_zero: Array
+) -> dict[str, tuple[Array, str]]:
+    """The rough edges of a drift that vanishes at zero.
+
+    Paths stay there. A little drift would lift a few of them far, and move no others.
+    """
+    a, b = getattr(model, speed), getattr(model, level)
+    return {
+        name: ((x == 0) & (other > 0) & reaches_zero, f"{name} = 0, where zero absorbs")
+        for name, x, other in [(speed, a, b), (level, b, a)]
+    }
+
+
 def unsound_at_zero(model: AbstractModel, method: Any, what: str) -> str:
     return (
         f"With these parameters {what} comes close to zero, where method={method!r} "

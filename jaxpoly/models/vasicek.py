@@ -1,5 +1,6 @@
 """Vasicek's model: the Ornstein–Uhlenbeck process."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,13 +11,13 @@ from ..solvers.fields import State
 from .base import AbstractModel, Rule, parameters
 from .reversion import Reversion, normals
 from .roots import root
-from .scalar import NON_NEGATIVE, REAL, broadcast, check_number, time_scale
+from .scalar import NON_NEGATIVE, REAL, broadcast, check_number
 
 
 class Vasicek(AbstractModel):
     """The equation dy = a (b − y) dt + σ dW.
 
-    Its default method, "exact", has the exact law at any step.
+    Its default method, "exact", gives y and ∫ y dt their exact law at any step.
 
     Attributes:
         a: The speed of mean reversion, at least 0.
@@ -59,10 +60,14 @@ class Vasicek(AbstractModel):
     def closed_form(self, method: str) -> Rule | None:
         return self._exact if method == "exact" else None
 
-    def longest_step(self) -> float:
-        return time_scale(self.a)
+    def closed_integral(self, method: str) -> Callable[..., Array] | None:
+        return self._integral if method == "exact" else None
 
     def _exact(self, t: Array, h: Array, y: Array, areas: Areas) -> Array:
         step = Reversion.over(h, self.a, self.b)
         z, _ = normals(areas, -self.a * h)
         return step.mean(y) + self.sigma * root(step.memory) * z
+
+    def _integral(self, h: Array, y0: Array, y1: Array, areas: Areas) -> Array:
+        step = Reversion.over(h, self.a, self.b)
+        return step.integral(y0, y1, self.sigma, normals(areas, -self.a * h)[1])

@@ -9,8 +9,15 @@ from jaxtyping import Array, PyTree
 
 from .._trees import combine
 from ..solvers.fields import State, derivative_along, mean_L_row, sum_over_noises
+from .scheme import Scheme
 from .times import Times
-from .tracking import BuiltinTracker, Step, held_function, staged_function
+from .tracking import (
+    AbstractTracker,
+    BuiltinTracker,
+    Step,
+    held_function,
+    staged_function,
+)
 
 
 class Integral(BuiltinTracker):
@@ -40,6 +47,11 @@ class Integral(BuiltinTracker):
             return self
         return self.replacing(f=staged_function("Integral's f", self.f, times.t0, y0))
 
+    def specialised(self, scheme: Scheme) -> AbstractTracker:
+        if self.f is None and scheme.integral is not None:
+            return _ClosedIntegral(scheme.integral)
+        return self
+
     def start(self, t0: Array, y0: State) -> PyTree:
         shapes = y0 if self.f is None else jax.eval_shape(self.f.__call__, t0, y0)
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
@@ -67,3 +79,16 @@ class Integral(BuiltinTracker):
 
         first, last = from_end(step.t, step.y0, 1), from_end(step.t + h, step.y1, -1)
         return combine((1, carried), (h / 2, combine((1, first), (1, last))))
+
+
+class _ClosedIntegral(AbstractTracker):
+    """∫ y dt by the model's own formula for a step."""
+
+    over_step: Callable[..., State]
+
+    def start(self, t0: Array, y0: State) -> State:
+        return jax.tree.map(jnp.zeros_like, y0)
+
+    def update(self, carried: State, step: Step) -> State:
+        more = self.over_step(step.h, step.y0, step.y1, step.areas)
+        return combine((1, carried), (1, more))

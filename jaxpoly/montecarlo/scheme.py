@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -29,6 +30,7 @@ class Scheme(eqx.Module):
         advance: Maps (t, h, y, areas) to the next state.
         numbers: How many are in the state.
         closed: Whether that is the model's own formula.
+        integral: Maps (h, y0, y1, areas) to ∫ y dt, if the model has that formula too.
         calculus: The form whose drift it steps with.
         uses_K: Whether it wants the area K.
         needs_commuting: Whether it is wrong unless the noises commute.
@@ -36,6 +38,7 @@ class Scheme(eqx.Module):
 
     _equation: AbstractModel | Fields
     advance: Rule
+    integral: Callable[..., State] | None
     like: jax.ShapeDtypeStruct = eqx.field(static=True)
     numbers: int = eqx.field(static=True)
     closed: bool = eqx.field(static=True)
@@ -68,6 +71,10 @@ class Scheme(eqx.Module):
                 and math.prod(w.shape) > 1
             )
         self.advance = stage(_trees.as_pytree(rule), t0, t0, y0, self.areas(t0))
+        integral = model.closed_integral(str(method)) if self.closed else None
+        self.integral = integral and stage(
+            _trees.as_pytree(integral), t0, y0, y0, self.areas(t0)
+        )
 
     @property
     def fields(self) -> Fields:

@@ -16,6 +16,7 @@ from .. import _checks, _trees
 from .._printing import Printed
 from .._warnings import SimulationWarning
 from ..models.base import AbstractModel
+from ..models.edges import guarded
 from ..solvers.commuting import NOISE_KINDS
 from ..solvers.fields import CALCULI, State
 
@@ -87,7 +88,7 @@ def checked_start(
     y0 = jax.tree.map(lambda y: _trees.as_array(y, dtype), y0)
     for start in _extremes(y0) if isinstance(y0, PerPath) else [y0]:
         model.check(start)
-    return model, y0
+    return guarded(model), y0
 
 
 def warn_of(sentences: Iterable[str], stacklevel: int = 4) -> None:

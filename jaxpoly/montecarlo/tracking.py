@@ -75,6 +75,10 @@ class BuiltinTracker(AbstractTracker):
     def staged(self, times: Times, y0: State) -> Self:
         """The tracker with its functions checked and staged, for such a solve."""
 
+    def specialised(self, scheme: Scheme) -> AbstractTracker:
+        """An equivalent that uses the scheme's own formulas, if it has any."""
+        return self
+
     def replacing(self, **attributes: Any) -> Self:
         changed = copy.copy(self)
         vars(changed).update(attributes)
@@ -169,7 +173,7 @@ def _staged(tracker: Any, scheme: Scheme, times: Times, y0: State) -> AbstractTr
             f"got {tracker!r}"
         )
     if isinstance(tracker, BuiltinTracker):
-        tracker = tracker.staged(times, y0)
+        tracker = tracker.staged(times, y0).specialised(scheme)
     if is_library_code(tracker):
         return tracker
     t0 = times.t0
