@@ -13,9 +13,9 @@ from .brownian.polynomial import BrownianPolynomial as BrownianPolynomial
 from .brownian.polynomial import levy_area as levy_area
 from .calibration.calibrate import Calibration as Calibration
 from .calibration.calibrate import calibrate as calibrate
+from .calibration.curve import fit_curve as fit_curve
+from .calibration.options import fit_options as fit_options
 from .calibration.quotes import QuoteFit as QuoteFit
-from .calibration.quotes import fit_curve as fit_curve
-from .calibration.quotes import fit_options as fit_options
 from .io.models import load_model as load_model
 from .io.models import save_model as save_model
 from .io.series import Series as Series

@@ -1,11 +1,12 @@
 """Minimising any loss through the simulator."""
 
-import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,18 +14,27 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import _checks
-from .._kernel.xla import tuned_jit
+from .._printing import Printed
 from .._progress import track
 from .._warnings import CalibrationWarning
+from . import stopping
 from .constraints import unconstrain
+from .descent import NOT_FINITE, Descent
+from .integers import used_as_reals
 
 M = TypeVar("M")
 
-_WINDOW = 20  # steps over which the stopping rule averages the loss
+_NO_SLOPE = (
+    "The gradient is exactly zero at the start, which is no minimum: check that the "
+    "loss depends smoothly on the model, or start elsewhere."
+)
+_TOO_SLOW = (
+    "The loss could still fall after max_steps={max_steps} steps, and the optimiser's "
+    "steps were too short for it: raise the learning rate, or leave out `optimizer`."
+)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Calibration(Generic[M]):
+class Calibration(Printed, Generic[M]):
     """The result of `calibrate`.
 
     Attributes:
@@ -50,19 +60,21 @@ def calibrate(
     tolerance: float = 1e-4,
     progress: bool = True,
 ) -> Calibration[M]:
-    """Minimise `loss(model, key)` over the floats in `model`, by its gradient.
+    """Minimise `loss(model, key)` over the numbers in `model`, by its gradient.
 
     The search stops when the parameters stop moving, or when the mean loss over 20
-    steps falls by less than the fraction `tolerance`. If it runs out of steps, or
-    the loss turns non-finite, it warns and returns the best model so far.
+    steps falls by less than the fraction `tolerance`, unless trial steps down the
+    gradient show more to gain. If it runs out of steps, or the loss turns non-finite,
+    it warns and returns the best model so far.
 
     Args:
         loss: A scalar function that JAX can trace.
-        model: An `IGBM`, an `SDE`, or any pytree, such as `(model, y0)`. An IGBM's
-            a and sigma stay positive.
+        model: A model, or any pytree, such as `(model, y0)`. A model's parameters
+            stay within its `bounds`, and its `constants` stay as they are. An integer
+            is a start too, unless the loss needs it as a count or an index.
         key: The key that the loss gets.
         optimizer: Any optax optimiser; by default L-BFGS. It acts on the logarithms
-            of positive parameters.
+            of positive parameters, and on a model's others in units of their start.
         positive: Picks more parameters to keep positive, as in
             `lambda sde: sde.args["sigma"]`.
         resample: Give the loss a new key at each step, for stochastic optimisers
@@ -83,53 +95,27 @@ def calibrate(
         raise ValueError(
             "resample needs a stochastic optimizer such as optax.adam(0.01)"
         )
-    search = optax.with_extra_args_support(optimizer or optax.lbfgs())
-    free, rebuild = unconstrain(model, positive)
+    integers = used_as_reals(lambda model: loss(model, jax.random.clone(key)), model)
+    shrink = optimizer is None  # another's learning rate is in the user's units
+    free, rebuild = unconstrain(model, positive, integers=integers, shrink=shrink)
 
-    @jax.jit  # traced once, though a line search calls it again
-    def objective(free: Any, key: PRNGKeyArray) -> Array:
-        value = jnp.asarray(loss(rebuild(free), key))
+    def objective(free: list, key: PRNGKeyArray) -> Array:
+        value = jnp.asarray(loss(rebuild(free), jax.random.clone(key)))
         if value.shape != ():
             raise ValueError(f"loss must return a scalar, got shape {value.shape}")
         return value
 
-    @tuned_jit
-    def step(_: None, inputs: tuple) -> tuple[Any, Any, Array, Array]:
-        free, state, key = inputs
-        with jax.numpy_dtype_promotion("standard"):  # which optax needs
-            if optimizer is None:  # left by the line search: half the work to compile
-                value, grad = _last_evaluation(state).values()
-            else:
-                value, grad = jax.value_and_grad(objective)(free, key)
-            updates, state = search.update(
-                grad,
-                state,
-                free,
-                value=value,
-                grad=grad,
-                value_fn=lambda x: objective(x, key),
-            )
-        # A step of NaN goes into the parameters, and so stops the search below.
-        resolution = max(jnp.finfo(x.dtype).eps for x in free) ** 0.75
-        moving = [
-            (~(abs(dx) <= float(resolution))).any() for dx in jax.tree.leaves(updates)
-        ]
-        return optax.apply_updates(free, updates), state, value, jnp.array(moving).any()
+    def keys(count: int) -> PRNGKeyArray:
+        return jax.random.fold_in(key, count) if resample else key
 
-    state, best, lowest, losses = search.init(free), free, math.inf, []
-    state = jax.tree.map(_strongly_typed, state)  # or the second step compiles again
-    if optimizer is None:  # a line search in no direction evaluates the start
-        _, probe, *_ = step(None, (free, state, key))
-        state = optax.tree.set(state, **_last_evaluation(probe))
-    problem, rests = f"The loss had not settled after max_steps={max_steps} steps.", 0
+    descent = Descent(objective, optimizer, free, keys(0))
+    best, lowest, losses, rests, next_check = free, math.inf, [], 0, 0
+    problem = f"The loss had not settled after max_steps={max_steps} steps."
     for count in track(range(max_steps + 1), "Calibrating", progress):
-        subkey = jax.random.fold_in(key, count) if resample else key
-        following, state, value, moving = step(None, (free, state, subkey))
-        if not math.isfinite(value := float(value)):
+        following, value, grad, moving = descent.step(free, keys(count))
+        if not math.isfinite(value):
             if not losses:
-                raise ValueError(
-                    "loss or its gradient is not finite at the starting model"
-                )
+                raise ValueError(NOT_FINITE)
             problem = (
                 f"The loss or its gradient turned non-finite at step {count}; try a "
                 "smaller learning rate, or keep parameters valid with `positive`."
@@ -138,30 +124,39 @@ def calibrate(
         losses.append(value)
         if resample or value < lowest:
             best, lowest = free, value
-        rests = 0 if moving else rests + 1  # a warm-up schedule starts with one rest
-        if rests == 3 or _levelled(losses, tolerance):
-            problem = None
-            break
+        rests = 0 if moving else rests + 1
+        if count >= next_check and (rests >= 3 or stopping.levelled(losses, tolerance)):
+            trial = functools.partial(descent.value, key=keys(count + 1))
+            if rests > count and stopping.largest(grad) == 0:
+                problem = None if stopping.is_strict_minimum(trial, free) else _NO_SLOPE
+                break
+            # L-BFGS can polish a minimum, and other optimisers only come near one.
+            gained = losses[0] - lowest
+            polish = max(tolerance * abs(value), 1e-8 * gained)
+            margin = polish if optimizer is None else gained / 100
+            lower = stopping.lower_point(trial, free, grad, margin)
+            if lower is None:
+                problem = None
+                break
+            if optimizer is None:
+                following, rests = descent.restart(lower, key), 0
+            else:  # which may be warming up
+                next_check = count + stopping.WINDOW
+                problem = _TOO_SLOW.format(max_steps=max_steps)
         free = following
 
     if problem:
         warnings.warn(
             f"{problem} This is the best model so far.", CalibrationWarning, 2
         )
-    return Calibration(rebuild(best), np.array(losses), converged=problem is None)
+    found = jax.tree.map(_integer_if_unmoved, rebuild(best), model)
+    return Calibration(found, np.array(losses), converged=problem is None)
 
 
-def _last_evaluation(state: optax.OptState) -> dict[str, Any]:
-    return {name: optax.tree.get(state, name) for name in ("value", "grad")}
-
-
-def _strongly_typed(x: Any) -> Any:
-    return jnp.asarray(x, x.dtype) if getattr(x, "weak_type", False) else x
-
-
-def _levelled(losses: list[float], tolerance: float) -> bool:
-    """Whether the loss has stopped falling, at or below where it started."""
-    if len(losses) < 2 * _WINDOW:
-        return False
-    before, now = np.reshape(losses[-2 * _WINDOW :], (2, -1)).mean(axis=1)
-    return before - now <= tolerance * abs(before) and now <= losses[0]
+def _integer_if_unmoved(found: Any, start: Any) -> Any:
+    is_real = isinstance(start, float) or eqx.is_inexact_array(start)
+    return (
+        found
+        if found is start or is_real or not np.array_equal(found, start)
+        else start
+    )

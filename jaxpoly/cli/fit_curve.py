@@ -1,6 +1,8 @@
 """`jaxpoly fit-curve`."""
 
+import dataclasses
 import warnings
+from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
@@ -8,6 +10,7 @@ from typer import Option
 
 import jaxpoly as jp
 
+from ..io.families import FAMILIES
 from ..io.saved_model import Units
 from . import options as o
 from . import output
@@ -23,6 +26,18 @@ def fit_curve(
         Literal["par", "zero"],
         Option(help="Par yields, or continuously compounded zero yields."),
     ] = "par",
+    family: o.Family = None,
+    model: Annotated[
+        Path | None,
+        Option(
+            help="A saved model to start from or, with --exact, to keep.",
+            rich_help_panel="Model",
+        ),
+    ] = None,
+    exact: Annotated[
+        bool,
+        Option("--exact", help="Reprice every quote, by a shift that depends on time."),
+    ] = False,
     shift: Annotated[
         float, Option(help="Let rates fall to minus this, in the file's units.")
     ] = 0.0,
@@ -43,9 +58,10 @@ def fit_curve(
     where: o.Where = None,
     missing: o.Missing = None,
 ) -> None:
-    """Fit the model to one day's yield curve."""
+    """Fit a short-rate model to one day's yield curve."""
     o.check_model_out(out, file)
     o.check_plot(plot)
+    name = FAMILIES[o.chosen_model(model, family).family].title
     from ..io.curve import read_curve
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # its notes
@@ -79,6 +95,12 @@ def fit_curve(
     from .._warnings import CalibrationWarning
     from ..io.models import as_saved
 
+    start, lowered = getattr(jp, name), shift / scale
+    if model is not None:
+        loaded = jp.load_model(model, decimals=True)
+        start = loaded.model
+        if not shift and isinstance(loaded.shift, float):
+            lowered = loaded.shift
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CalibrationWarning)
         result = jp.fit_curve(
@@ -86,12 +108,16 @@ def fit_curve(
             curve.yields / scale,
             kind=kind,
             key=key,
-            shift=shift / scale,
+            model=start,
+            shift=lowered,
+            exact=exact,
             paths=paths,
             steps=steps,
         )
-    saved = as_saved(result.model, result.y0, shift=shift / scale, units="decimal")
+    saved = as_saved(result.model, result.y0, shift=result.shift, units="decimal")
     saved = saved.in_units(units)
+    if shift and not exact:  # as it was typed, not rounded twice
+        saved = dataclasses.replace(saved, shift=shift)
     residuals = 1e4 * result.residuals
     rms = np.sqrt(np.mean(residuals**2))
     if out is not None:
@@ -99,16 +125,18 @@ def fit_curve(
     if plot is not None:
         from . import plots
 
-        plots.curve(plot, title, curve.maturities, result.market, result.fitted)
+        settings = {"key": key, "paths": 8 * paths, "steps": 4 * steps}
+        plots.curve(plot, title, curve.maturities, kind, result, **settings)
     if json:
         return output.print_json(
             {
                 "date": None if curve.date is None else str(curve.date),
                 "kind": kind,
                 "units": units,
+                "family": saved.family,
                 "parameters": saved.parameters,
                 "y0": saved.y0,
-                "shift": shift,
+                "shift": saved.shift_as_json,
                 "maturities": curve.maturities,
                 "market": curve.yields,
                 "model": result.fitted * scale,

@@ -20,6 +20,8 @@ from .options import as_model, describe
 from .output import plain
 
 _DOTS = {"marker": ".", "markersize": 3, "linestyle": "", "rasterized": True}
+_TENORS = {1 / 365: "1d", 7 / 365: "1w", 1 / 12: "1m", 1 / 4: "3m", 1 / 2: "6m"}
+_TENORS |= {years: f"{years}y" for years in (1, 2, 5, 10, 30, 100)}
 
 
 @contextlib.contextmanager
@@ -64,8 +66,9 @@ def paths(
         left.plot(ts, ys[:12].T, lw=0.9)
         left.set(title="The first paths", xlabel="time, years", ylabel="y")
         _fan(right, ts, ys)
-        mean = np.asarray(model.mean(y0, ts)) - [saved.shift_at(t) for t in ts]
-        right.plot(ts, mean, "k--", label="exact mean")
+        if saved.has_mean:
+            mean = np.asarray(model.mean(y0, ts)) - [saved.shift_at(t) for t in ts]
+            right.plot(ts, mean, "k--", label="exact mean")
         right.set(
             title=f"Quantiles of {count:,} paths", xlabel="time, years", ylabel="y"
         )
@@ -179,13 +182,27 @@ def curve(
     path: Path,
     title: str,
     maturities: np.ndarray,
-    market: np.ndarray,
-    model: np.ndarray,
+    kind: str,
+    fit: jp.QuoteFit,
+    **settings: Any,
 ) -> None:
+    # Bonds on a coarse lattice share their coupon dates.
+    ends = np.geomspace(maturities.min(), maturities.max(), 120)
+    lattice = np.select([ends < 0.5, ends < 4], [1 / 1024, 1 / 16], 1 / 2)
+    ends = (np.round(ends / lattice) * lattice).clip(maturities.min(), maturities.max())
+    ends = np.union1d(ends, maturities)
+    line = jp.yield_curve(fit.model, fit.y0, ends, shift=fit.shift, **settings)
+    ticks = [t for t in _TENORS if maturities.min() / 1.2 < t < maturities.max() * 1.2]
     with _panels(path, 2, title) as (left, right):
-        left.plot(maturities, 100 * market, "ko", label="market")
-        left.plot(maturities, 100 * model, label="model")
-        left.set(xlabel="maturity, years", ylabel="yield, %")
-        left.legend()
-        right.stem(maturities, 1e4 * (model - market), basefmt="k-")
-        right.set(xlabel="maturity, years", ylabel="model − market, basis points")
+        left.plot(ends, 100 * getattr(line, kind).value, label="model")
+        left.plot(maturities, 100 * fit.market, "ko", markersize=4, label="market")
+        left.set(ylabel=f"{kind} yield, %")
+        left.figure.legend(loc="outside lower center", ncols=2)
+        right.stem(maturities, 1e4 * fit.residuals, basefmt=" ")
+        right.axhline(0, color="k", lw=0.7)
+        right.set(ylabel="model − market, basis points")
+        for axes in (left, right):
+            axes.set(xlabel="maturity", xscale="log")
+            if len(ticks) > 1:
+                axes.minorticks_off()
+                axes.set_xticks(ticks, [_TENORS[t] for t in ticks])

@@ -157,13 +157,7 @@ def yield_curve(
         raise ValueError(
             "maturities must be a list or a concrete one-dimensional array"
         )
-    period = 1 / _checks.count("frequency", frequency)
-    schedules = [np.arange(float(end), 1e-9, -period).round(12) for end in ends]
-    dates = np.unique(np.concatenate(schedules))
-    accruals = np.array(
-        [np.isin(dates, s) * np.minimum(dates, period) for s in schedules]
-    )
-    final = np.searchsorted(dates, [s[0] for s in schedules])
+    dates, final, accruals = coupon_schedule(ends, frequency)
     bonds = bond_prices(model, y0, dates, key=key, paths=paths, steps=steps, **options)
     accruals = jnp.asarray(accruals, bonds.value.dtype)
     prices = jax.tree.map(lambda x: x[..., final], bonds)
@@ -172,6 +166,15 @@ def yield_curve(
         return (1 - p[final]) / jnp.dot(accruals, p, precision="highest")
 
     return YieldCurve(prices, zero_yields(prices, ends), derived(par, bonds))
+
+
+def coupon_schedule(ends: np.ndarray, frequency: int) -> tuple[np.ndarray, ...]:
+    """All the bonds' dates, where each ends among them, and its accrual at each."""
+    period = 1 / _checks.count("frequency", frequency)
+    schedules = [np.arange(float(end), 1e-9, -period).round(12) for end in ends]
+    dates = np.unique(np.concatenate(schedules))
+    accruals = [np.isin(dates, s) * np.minimum(dates, period) for s in schedules]
+    return dates, np.searchsorted(dates, [s[0] for s in schedules]), np.array(accruals)
 
 
 def zero_yields(prices: Estimate, maturities: np.ndarray) -> Estimate:

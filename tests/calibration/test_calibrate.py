@@ -87,6 +87,155 @@ def test_a_non_finite_gradient_is_not_convergence():
     assert not found.converged
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("scale", "unit"), [(1e-8, 1), (1e9, 1e-6), (1, 1e9)])
+def test_units_do_not_matter(scale, unit, dtype):
+    def loss(x, key):
+        return scale * (x / unit - 1.5) ** 2
+
+    found = jp.calibrate(loss, np.array(unit, dtype), key=KEY)
+    assert found.converged
+    assert found.model.dtype == dtype
+    assert found.model == pytest.approx(1.5 * unit, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("unit", "year"), [(1e-6, 365), (1e9, 1e-3)])
+def test_a_models_units_do_not_matter(unit, year, dtype):
+    def model(a, b, sigma):
+        return jp.Vasicek(
+            *np.array([a / year, b * unit, sigma * unit / year**0.5], dtype)
+        )
+
+    def summary(model):
+        y0, ts = np.array(unit, dtype), np.array([0.5 * year, 3 * year], dtype)
+        return jnp.append(model.mean(y0, ts), model.variance(y0, ts) ** 0.5)
+
+    truth = model(0.8, 2, 0.5)
+    found = jp.calibrate(
+        lambda model, key: jnp.sum((summary(model) - summary(truth)) ** 2),
+        model(0.3, 3, 0.2),
+        key=KEY,
+    )
+    assert found.converged
+    np.testing.assert_allclose(*map(jax.tree.leaves, (found.model, truth)), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("start", "truth"),
+    [
+        ({"x": 1e9, "y": 1e-6}, {"x": 3e9, "y": 2e-6}),
+        (jp.GBM(1e-12, 0.5), jp.GBM(0.05, 0.2)),  # a start that gives no hint of size
+    ],
+)
+def test_parameters_of_different_sizes(start, truth):
+    def loss(tree, key):
+        errors = jax.tree.map(lambda x, y: (x / y - 1) ** 2, tree, truth)
+        return sum(jax.tree.leaves(errors))
+
+    found = jp.calibrate(loss, start, key=KEY)
+    assert found.converged
+    np.testing.assert_allclose(*map(jax.tree.leaves, (found.model, truth)), rtol=1e-3)
+
+
+def parabola(x, key):
+    return (x - 1.5) ** 2
+
+
+def test_a_warm_up_from_zero_is_not_convergence():
+    rate = optax.join_schedules(
+        [lambda _: 0.0, optax.linear_schedule(0, 0.05, 50)], [60]
+    )
+    found = jp.calibrate(parabola, 1.0, key=KEY, optimizer=optax.adam(rate))
+    assert found.converged
+    assert found.model == pytest.approx(1.5, abs=1e-3)
+
+
+def test_steps_that_are_too_short_are_not_convergence():
+    with pytest.warns(jp.CalibrationWarning, match="raise the learning rate"):
+        found = jp.calibrate(
+            parabola, 1.0, key=KEY, optimizer=optax.sgd(1e-14), max_steps=50
+        )
+    assert not found.converged
+
+
+def test_a_flat_loss_is_not_convergence():
+    with pytest.warns(jp.CalibrationWarning, match="exactly zero at the start"):
+        found = jp.calibrate(
+            lambda x, key: jnp.floor(x), 1.5, key=KEY, optimizer=optax.sgd(0.1)
+        )
+    assert not found.converged
+
+
+def test_an_integer_is_a_start_unless_it_is_a_count():
+    def loss(p, key):
+        return jnp.sum((p["x"] * jnp.ones(p["count"]) - 1.5) ** 2) + (p["z"] - 2) ** 2
+
+    found = jp.calibrate(loss, {"x": 1, "count": 3, "z": 2.0}, key=KEY)
+    assert found.model == {"x": pytest.approx(1.5), "count": 3, "z": pytest.approx(2)}
+
+
+@pytest.mark.parametrize("resample", [True, False])
+def test_only_resampling_changes_the_key(resample):
+    with pytest.warns(jp.CalibrationWarning, match="max_steps"):
+        found = jp.calibrate(
+            lambda x, key: 1e-9 * x + jax.random.uniform(key),
+            0.0,
+            key=KEY,
+            optimizer=optax.sgd(1.0),
+            resample=resample,
+            max_steps=7,
+        )
+    assert len(set(found.losses.round(6))) == (8 if resample else 1)
+
+
+class Capped(jp.AbstractModel):
+    """A model that the package has never heard of."""
+
+    share: float
+    ceiling: float
+    known: float
+    bounds = {"share": (0, 1), "ceiling": (-np.inf, 2)}  # noqa: RUF012
+    constants = ("known",)
+
+    def drift(self, t, y, args):
+        return self.share * (self.ceiling - y)
+
+    def diffusion(self, t, y, args):
+        return self.known
+
+
+@pytest.mark.parametrize(
+    ("model", "limits"),
+    [
+        (Capped(0.5, 1.0, 0.3), [1, 2, 0.3]),
+        (jp.Heston(1, 0.04, 0.3, -1, 0.02), [0, 0, 0, 1, 0.02]),
+    ],
+)
+def test_a_model_says_what_may_move_and_how_far(model, limits):
+    def loss(model, key):
+        beyond = 2 * np.array(limits) - 0.1
+        return jnp.sum((jnp.stack(jax.tree.leaves(model)) - beyond) ** 2)
+
+    with pytest.warns(jp.CalibrationWarning, match="max_steps"):
+        found = jp.calibrate(
+            loss, model, key=KEY, optimizer=optax.sign_sgd(1.0), max_steps=15
+        )
+    found.model.check(np.ones(2))
+    np.testing.assert_allclose(jax.tree.leaves(found.model), limits, atol=1e-6)
+
+
+def test_a_stratonovich_form_has_each_parameter_once():
+    def loss(sde, key):
+        return (sde.diffusion(0, 1.0, sde.args) - 0.3) ** 2
+
+    found = jp.calibrate(loss, TRUTH.stratonovich(), key=KEY)
+    np.testing.assert_allclose(jax.tree.leaves(found.model), [0.8, 0.04, 0.3], 1e-6)
+    assert "sigma=0.3" in repr(found)
+    assert "converged=True" in repr(found)
+
+
 @pytest.mark.parametrize(
     ("loss", "model", "options", "message"),
     [

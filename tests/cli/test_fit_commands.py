@@ -108,6 +108,25 @@ def test_fit_curve_takes_the_days_row_and_calls_a_zigzag_poor(cli):
     )
 
 
+@pytest.mark.slow
+def test_an_exact_curve_is_saved_and_priced_again(cli):
+    Path("curve.csv").write_text("Date,6 Mo,1 Yr,2 Yr,5 Yr\n06/25/2024,-0.5,1,0.2,2\n")
+    line = "fit-curve curve.csv --exact --paths 1024 --steps 4 --out model.json"
+    first = cli.json(f"{line} --family cir")
+    assert first["family"] == "cir"
+    assert "sigma is only assumed" in first["warnings"][0]
+    jp.save_model("own.json", jp.CIR(0.3, 3, 0.5), 3, units="percent")
+    assert "holds cir" in cli.error(f"{line} --model own.json --family vasicek")
+    kept = cli.json(f"{line} --model own.json")
+    assert kept["parameters"] == pytest.approx({"a": 0.3, "b": 3, "sigma": 0.5})
+    assert not kept["warnings"]
+    assert max(first["rms_bp"], kept["rms_bp"]) < 0.2
+    priced = cli.json("price --model model.json --maturities 0.5,1,2,5 --paths 8192")
+    np.testing.assert_allclose(
+        priced["par_yields"]["value"], [-0.005, 0.01, 0.002, 0.02], atol=2e-5
+    )
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
