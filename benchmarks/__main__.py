@@ -9,6 +9,7 @@ NAMES = [
     "accuracy",
     "solvers",
     "pricing",
+    "models",
     "likelihood",
     "commands",
 ]

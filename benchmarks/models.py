@@ -1,0 +1,186 @@
+"""The built-in models against closed forms and QuantLib, and the curve fits.
+
+Name some of the sections on the command line to run only those.
+"""
+
+import functools
+import subprocess
+import sys
+import time
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxpoly as jp
+from tests.models import references as exact
+
+from . import common as c
+from .common import KEY
+
+
+def heston(case, paths, steps, x=None, sampler="sobol", key=KEY):
+    """The discounted put, call and price. `x` replaces (κ, θ, σ, ρ, v0)."""
+    (*parameters, rate), (spot, v0), expiry, _ = exact.HESTON[case]
+    *parameters, v0 = (*parameters, v0) if x is None else x
+
+    def payoff(ys):
+        end = ys[-1, 0]
+        values = jnp.maximum(spot - end, 0), jnp.maximum(end - spot, 0), end
+        return jnp.stack(values) * np.exp(-rate * expiry)
+
+    model = jp.Heston(*parameters, rate)
+    settings = {"key": key, "paths": paths, "steps": steps, "sampler": sampler}
+    return jp.expectation(payoff, model, [spot, v0], expiry, **settings)
+
+
+def heston_errors(case, estimate):
+    (*_, rate), (spot, _), expiry, call = exact.HESTON[case]
+    return estimate.value - np.array(
+        [call + spot * np.expm1(-rate * expiry), call, spot]
+    )
+
+
+def heston_prices():
+    rows = []
+    for case, (_, _, expiry, call) in exact.HESTON.items():
+        for per_year in (8,) if case == "jelincic" else (4, 16):
+            found = heston(case, 2**20, per_year * expiry)
+            pairs = zip(heston_errors(case, found), found.stderr, strict=True)
+            cells = [f"{error:+.4f} ± {stderr:.4f}" for error, stderr in pairs]
+            rows.append((case, f"{call:.4f}", per_year, *cells))
+    header = ["case", "call", "steps a year", "error by parity", "call's", "price's"]
+    c.table("Heston at the money, 2²⁰ Sobol paths", header, rows)
+
+
+def heston_gradient():
+    rows = []
+    for case in ("andersen_1", "andersen_3"):
+        (*parameters, rate), (spot, v0), expiry, _ = exact.HESTON[case]
+        x = np.array([*parameters, v0])
+
+        def fourier(*x, rest=(rate, spot), expiry=expiry):
+            return exact.heston_call(*x[:4], *rest, x[4], expiry, rest[1])
+
+        price = functools.partial(heston, case, 2**19, 16 * expiry)
+        ratios = jax.jacfwd(price)(x).batches[:, 0] / exact.slopes(fourier, x) - 1
+        pairs = zip(ratios.mean(axis=0), ratios.std(axis=0) / 31**0.5, strict=True)
+        rows.append(
+            (case, *(f"{error:+.1%} ± {stderr:.1%}" for error, stderr in pairs))
+        )
+    header = ["case", "κ", "θ", "σ", "ρ", "v0"]
+    c.table("The gradient's error, 2¹⁹ Sobol paths, 16 steps a year", header, rows)
+
+
+def quantlib(case, paths, steps):
+    """A call that gives the put's value and standard error, by Andersen's QE-M step."""
+    import QuantLib as ql
+
+    (kappa, theta, sigma, rho, rate), (spot, v0), expiry, _ = exact.HESTON[case]
+    today, days = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
+    curves = (
+        ql.YieldTermStructureHandle(ql.FlatForward(today, r, days)) for r in (rate, 0)
+    )
+    quote = ql.QuoteHandle(ql.SimpleQuote(spot))
+    process = ql.HestonProcess(*curves, quote, v0, kappa, theta, sigma, rho)
+
+    def run():
+        payoff = ql.PlainVanillaPayoff(ql.Option.Put, spot)
+        option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + 365 * expiry))
+        option.setPricingEngine(
+            ql.MCEuropeanHestonEngine(
+                process, "pseudorandom", timeSteps=steps, requiredSamples=paths, seed=1
+            )
+        )
+        return option.NPV(), option.errorEstimate()
+
+    return run
+
+
+def heston_speed(case="andersen_1", steps=160, few=8192, many=2**18, target=0.01):
+    calls = {
+        "random": lambda: heston(case, many, steps, sampler="random"),
+        "sobol": lambda: heston(case, many, steps),
+    }
+    try:
+        calls["QuantLib"] = quantlib(case, few, steps)
+    except ImportError:
+        print("\nQuantLib is not installed.")
+    times = c.race(calls, rounds=4)
+    cost = {
+        k: t.best / steps / (few if k == "QuantLib" else many) for k, t in times.items()
+    }
+    base = cost.get("QuantLib", np.nan)
+    rows = [(k, 1e9 * x, base / x, times[k].first) for k, x in cost.items()]
+    header = ["", "ns per path-step", "times faster than QuantLib", "first call, s"]
+    c.table(f"Heston, {case}, {steps} steps", header, rows)
+
+    steps = 80  # whose bias is well within the target
+    paths = next(
+        2**n for n in range(20, 26) if 2 * heston(case, 2**n, steps).stderr[0] < target
+    )
+    seconds = c.race({"": lambda: heston(case, paths, steps)}, rounds=1)[""].best
+    error = float(heston_errors(case, heston(case, paths, steps))[0])
+    rows = [("Sobol", paths, seconds, error)]
+    if "QuantLib" in calls:
+        needed = few * (2 * calls["QuantLib"]()[1] / target) ** 2
+        rows.append(("QuantLib, scaled", needed, needed * steps * base, "-"))
+    header = ["", "paths", "seconds", "error"]
+    c.table(f"Two standard errors within {target}, at {steps} steps", header, rows)
+
+
+def short_rates():
+    study = jp.convergence(
+        jp.CIR(1, 1, 1), 1, 1, key=KEY, paths=20_000, steps=[25, 100], methods="matched"
+    )
+    error, stderr = study.strong["matched"][1], study.strong_stderr["matched"][1]
+    print(f"\nCIR's strong error at 100 steps: {error:.2e} ± {stderr:.0e}", end=", ")
+    print(f"order {study.strong_order['matched']:.2f}")
+    rows, ends = [], np.array([1.0, 5, 10])
+    cases = [(jp.CIR, exact.cir_bond, sigma) for sigma in (0.1, 0.25, 0.3, 0.5, 1.0)]
+    for family, formula, sigma in [*cases, (jp.Vasicek, exact.vasicek_bond, 0.02)]:
+        model = family(0.5, 0.04, sigma)
+        found = jp.bond_prices(model, 0.03, ends, key=KEY, paths=2**20, steps=160)
+        gaps = abs(found.value - formula(0.5, 0.04, sigma, 0.03, ends))
+        rows.append(
+            (family.__name__, sigma, float(gaps.max()), float(found.stderr.max()))
+        )
+    header = ["", "σ", "largest error", "largest standard error"]
+    c.table("Bonds to 10 years, 2²⁰ Sobol paths, 16 steps a year", header, rows)
+
+
+def curves():
+    ends, yields = exact.TREASURY
+    fits = [
+        ("IGBM, first call", {}),
+        ("IGBM", {}),
+        ("IGBM, exact", {"exact": True}),
+        ("The paper's model, exact", {"exact": True, "model": c.MODEL}),
+        ("CIR, exact, first call", {"exact": True, "model": jp.CIR}),
+    ]
+    rows = []
+    for label, options in fits:
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            found = jp.fit_curve(ends, yields, kind="par", key=KEY, **options)
+        seconds, residuals = time.perf_counter() - start, 1e4 * found.residuals
+        rows.append((label, seconds, c.rms(residuals), abs(residuals).max()))
+    header = ["", "seconds", "root mean square residual, bp", "largest"]
+    c.table("The US Treasury's par yields on 2024-06-25", header, rows)
+
+
+def example():
+    print("\n### examples/heston.py\n", flush=True)
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "examples/heston.py"], check=True)
+    print(f"{time.perf_counter() - start:.1f} s, for the whole process")
+
+
+SECTIONS = curves, heston_prices, heston_gradient, heston_speed, short_rates, example
+
+if __name__ == "__main__":
+    c.machine()
+    for section in SECTIONS:
+        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            section()
