@@ -48,4 +48,5 @@ from .montecarlo.tracking import AbstractTracker as AbstractTracker
 from .solvers.base import AbstractSolver as AbstractSolver
 from .solvers.log_ode import LogODE as LogODE
 from .solvers.parabola_ode import ParabolaODE as ParabolaODE
+from .solvers.splitting import Splitting as Splitting
 from .solvers.terms import to_stratonovich as to_stratonovich

@@ -119,3 +119,9 @@ def _keeps_smooth(jaxpr: Jaxpr, moving: set) -> bool:
         if not smooth:
             return False
     return True
+
+
+def has_custom_vjp(function: Callable, *args: PyTree) -> bool:
+    """Whether a function has a rule of its own that forward mode cannot use."""
+    found = [] if debugging() else equations(trace(function, *args)[0])
+    return any(each.primitive.name.startswith("custom_vjp") for each in found)

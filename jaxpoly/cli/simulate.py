@@ -31,7 +31,7 @@ def simulate(
     method: Annotated[
         str | None,
         Option(
-            help="log_ode, parabola_ode, linear, milstein or euler.",
+            help="log_ode, splitting, parabola_ode, linear, milstein or euler.",
             show_default="the model's own best",
         ),
     ] = None,

@@ -64,11 +64,10 @@ class Scheme(eqx.Module):
         if rule is None:
             solver = solver_for(method, model.noise)
             rule = Partial(_by_solver, solver, self.fields, t0)
-            self.calculus, self.uses_K = solver.calculus, solver.uses_K and has_K
+            self.calculus, noises = solver.calculus, math.prod(w.shape)
+            self.uses_K = has_K and solver.draws_K(noises)
             self.needs_commuting = (
-                solver.needs_commuting
-                and solver.noise != "general"
-                and math.prod(w.shape) > 1
+                solver.needs_commuting and solver.noise != "general" and noises > 1
             )
         self.advance = stage(_trees.as_pytree(rule), t0, t0, y0, self.areas(t0))
         integral = model.closed_integral(str(method)) if self.closed else None

@@ -1,6 +1,7 @@
 """What every solver shares: diffrax's terms, time reversal and dense output."""
 
 import abc
+import functools
 from typing import Any, ClassVar
 
 import diffrax
@@ -10,13 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import _checks
+from .._kernel.substitution import with_stand_ins
 from .._kernel.unrolling import unroll
 from .._trees import combine, size
 from ..brownian.areas import Areas
 from .commuting import NOISE_KINDS, NOT_COMMUTATIVE, commutes
 from .fields import Fields, State
 from .pieces import on_piece
-from .terms import read, unpack
+from .terms import is_adjoint, read
 
 
 class AbstractSolver(diffrax.AbstractStratonovichSolver):
@@ -57,6 +59,10 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
     def strong_order(self, terms: Any) -> float:
         return 0.5 if self.noise == "general" else 1.0
 
+    def draws_K(self, noises: int) -> bool:
+        """Whether `simulate` should draw K, given how many noises there are."""
+        return self.uses_K
+
     def area_error(
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
     ) -> State | None:
@@ -64,14 +70,15 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
         return None
 
     def func(self, terms: Any, t0: Any, y0: State, args: Any) -> Any:
-        return tuple(term.vf(t0, y0, args) for term in unpack(terms))
+        return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> Array:
         """Check the noise. The state is a zero that makes each step wait for that."""
         t0, t1, y0 = jax.tree.map(jnp.asarray, (t0, t1, y0))
         fields, areas = read(terms, t0, t1, args)
         zero = jnp.zeros_like(t0)
-        if self.noise == "general" or not self.needs_commuting or size(areas.W) == 1:
+        checked = self.needs_commuting and self.noise != "general"
+        if not checked or size(areas.W) == 1 or is_adjoint(terms):
             return zero
         return eqx.error_if(zero, ~commutes(fields, t0, t1, y0), NOT_COMMUTATIVE)
 
@@ -90,11 +97,13 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
         h = t1 - t0 + jax.lax.stop_gradient(solver_state)
         fields = on_piece(fields.factored(t0, y0), t0, h, y0)
 
-        def advance(times: tuple[Array, Array], own: tuple) -> tuple:
+        def advance(fields: Fields, times: tuple[Array, Array], own: tuple) -> tuple:
             return self.advance(fields, *times, own[0], Areas(times[1], *own[1:]))
 
         times, own = (t0, h), (y0, *areas[1:])
-        y1, error = (unroll(advance, times, own) or advance)(times, own)
+        quick = unroll(functools.partial(advance, fields), times, own)
+        quick = quick or functools.partial(advance, fields.map(with_stand_ins))
+        y1, error = quick(times, own)
         if (more := self.area_error(fields, t0, h, y0, areas)) is not None:
             more = jax.lax.stop_gradient(more)
             error = jax.tree.map(lambda inner, outer: abs(inner) + outer, error, more)

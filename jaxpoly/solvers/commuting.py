@@ -1,5 +1,6 @@
 """The check that an equation's noises commute."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
+from .._kernel.jaxprs import has_custom_vjp
 from .fields import Fields, State, derivative_along
 
 NOISE_KINDS = ("commutative", "general")
@@ -22,6 +24,10 @@ def commutes(fields: Fields, t0: Any, t1: Any, y0: State) -> Bool[Array, ""]:
 
     Points outside the fields' domain give NaN and have no say.
     """
+    if fields.is_additive(t0, y0):
+        return jnp.array(True)
+    reverse = has_custom_vjp(fields.noise, t0, y0, fields.ones(y0))
+    jvp = _by_transposing if reverse else jax.jvp
     flat_noise, to_noise = ravel_pytree(fields.ones(y0))
     y, to_state = ravel_pytree(y0)
     eps = float(jnp.finfo(y.dtype).eps)
@@ -35,8 +41,8 @@ def commutes(fields: Fields, t0: Any, t1: Any, y0: State) -> Bool[Array, ""]:
             for x in (
                 v(t, point),
                 w(t, point),
-                derivative_along(v, w, t, point),
-                derivative_along(w, v, t, point),
+                derivative_along(v, w, t, point, jvp),
+                derivative_along(w, v, t, point, jvp),
             )
         )
         size = abs(one) + abs(other)
@@ -51,3 +57,9 @@ def commutes(fields: Fields, t0: Any, t1: Any, y0: State) -> Bool[Array, ""]:
     )
     with jax.debug_nans(False):
         return ~jax.vmap(fails)(*probes).any()
+
+
+def _by_transposing(function: Callable, at: tuple, direction: tuple) -> tuple:
+    """`jax.jvp` for a function that has reverse derivatives only."""
+    value, pull_back = jax.vjp(function, *at)
+    return value, jax.vjp(pull_back, value)[1](direction)[0]

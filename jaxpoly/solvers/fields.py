@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from .._kernel.factoring import factors, is_uncoupled
+from .._kernel.jaxprs import reads
 from .._trees import combine, size
 from ..brownian.areas import Areas, space_space_time_matrix
 from ..brownian.halving import root
@@ -56,6 +57,10 @@ class Fields(eqx.Module):
         """A value of W that is 1 throughout, in the dtype of the state."""
         dtype = jax.tree.leaves(y)[0].dtype
         return jax.tree.map(lambda x: jnp.ones(x.shape, dtype), self.like)
+
+    def is_additive(self, t: Array, y: State) -> bool:
+        """Whether the diffusion is written with no use of the state's value."""
+        return not reads(self.noise, t, y, self.ones(y))[1]
 
     def to(self, calculus: str) -> "Fields":
         """The same equation in "ito" or "stratonovich" form."""
@@ -149,9 +154,11 @@ def sum_over_noises(term: Callable[[Noise], State], like: Noise) -> State:
     return jax.tree.map(lambda x: x.sum(axis=0), terms)
 
 
-def derivative_along(v: Field, f: Field, t: Array, y: State) -> State:
+def derivative_along(
+    v: Field, f: Field, t: Array, y: State, jvp: JVP = jax.jvp
+) -> State:
     """f′v at (t, y)."""
-    return jax.jvp(lambda y: f(t, y), (y,), (v(t, y),))[1]
+    return jvp(lambda y: f(t, y), (y,), (v(t, y),))[1]
 
 
 def mean_L_row(h: Array, areas: Areas, unit: Noise) -> Noise:

@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, TypeAlias
 from .. import _checks, solvers
 
 if TYPE_CHECKING:
+    import diffrax
+
     from .base import AbstractSolver
 
-Method: TypeAlias = "str | AbstractSolver"
+Method: TypeAlias = "str | diffrax.AbstractSolver"
 
 _CLASSES = {
     "log_ode": "LogODE",
+    "splitting": "Splitting",
     "parabola_ode": "ParabolaODE",
     "linear": "Linear",
     "milstein": "Milstein",
@@ -25,11 +28,15 @@ def solver_for(method: Method, noise: str) -> "AbstractSolver":
     if isinstance(method, str):
         _checks.choice("method", method, METHODS)
         return getattr(solvers, _CLASSES[method])(noise=noise)
-    if not isinstance(method, solvers.AbstractSolver):
+    import diffrax  # slow to import, and closed forms never come here
+
+    if not isinstance(method, diffrax.AbstractSolver):
         raise TypeError(
             f"method must be one of {', '.join(map(repr, METHODS))}, or a solver such "
-            f"as jaxpoly.LogODE(), got {method!r}"
+            f"as jaxpoly.LogODE() or diffrax.Heun(), got {method!r}"
         )
+    if not isinstance(method, solvers.AbstractSolver):
+        return solvers.Borrowed(method, noise=noise)
     if noise == "general" != method.noise:
         return dataclasses.replace(method, noise=noise)
     return method

@@ -4,23 +4,13 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import _checks
-from .._trees import combine
-from ..brownian.areas import Areas, space_space_time_variance
+from ..brownian.areas import Areas
 from .base import AbstractSolver
-from .fields import (
-    Fields,
-    Noise,
-    State,
-    bracket,
-    double_bracket,
-    secant,
-    sum_over_noises,
-)
+from .fields import Fields, State
+from .unknown_areas import error_from_areas
 
 
 class AbstractPolynomialSolver(AbstractSolver, diffrax.AbstractAdaptiveSolver):
@@ -65,36 +55,5 @@ class AbstractPolynomialSolver(AbstractSolver, diffrax.AbstractAdaptiveSolver):
     def area_error(
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
     ) -> State:
-        """The root mean square, given W and H, of the error from the unknown areas.
-
-        Differences stand in for derivatives: an estimate needs no more, and the
-        plain parabola must take none.
-        """
-        W, H = areas.W, areas.H
-
-        def variance(W: Array, H: Array) -> Array:  # of L / h², or its mean square
-            root = jnp.sqrt(jnp.where(h > 0, h, 1)).astype(W.dtype)
-            bias = 0 if self.uses_mean_of_L else 1 / 30
-            return space_space_time_variance(1.0, W / root, H / root) + bias**2
-
-        def squared(unit: Noise) -> State:
-            w = combine((jnp.sqrt(h), unit))
-            scaled = jax.tree.map(lambda w, *x: w * variance(*x) ** 0.5, w, W, H)
-            error = double_bracket(fields, scaled, w, h, secant)(t, y)
-            total = jax.tree.map(jnp.square, error)
-            if self.noise == "general":
-                total = combine((1, total), (1, _unknown_area(fields, t, h, y, w)))
-            return total
-
-        return jax.tree.map(jnp.sqrt, sum_over_noises(squared, W))
-
-
-def _unknown_area(fields: Fields, t: Array, h: Array, y: State, v: Noise) -> State:
-    """One noise's share of the variance from the space-space area, h²/12 a pair."""
-
-    def squared(unit: Noise) -> State:
-        f_w = fields.along(combine((jnp.sqrt(h), unit)))
-        error = bracket(fields.along(v), f_w, jvp=secant)(t, y)
-        return jax.tree.map(lambda x: x**2 / 24, error)
-
-    return sum_over_noises(squared, v)
+        bias = 0 if self.uses_mean_of_L else 1 / 30
+        return error_from_areas(fields, t, h, y, areas, self.noise, bias)

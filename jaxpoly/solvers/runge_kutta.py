@@ -5,7 +5,7 @@ is unrolled later, with the rest of the step.
 """
 
 from collections.abc import Callable
-from typing import cast
+from typing import ClassVar, cast
 
 import diffrax
 import jax
@@ -16,6 +16,25 @@ from jaxtyping import Array
 
 from .._trees import combine
 from .fields import Field, State
+
+
+class Classical(diffrax.AbstractERK):
+    """Kutta's method of order 4. A fifth stage, at the end, estimates the error."""
+
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
+        a_lower=(
+            np.array([1 / 2]),
+            np.array([0, 1 / 2]),
+            np.array([0, 0, 1.0]),
+            np.array([1, 2, 2, 1]) / 6,
+        ),
+        b_sol=np.array([1, 2, 2, 1, 0]) / 6,
+        b_error=np.array([0, 0, 0, 1, -1]) / 6,
+        c=np.array([1 / 2, 1 / 2, 1, 1]),
+    )
+    interpolation_cls: ClassVar = (
+        diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+    )
 
 
 def flow(

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from .._trees import combine
 from ..brownian.areas import Areas
+from .adjoint import adjoint_fields
 from .diffusion import as_fields
 from .fields import Fields, Noise, State
 
@@ -34,18 +35,33 @@ def unpack(terms: Any) -> tuple[diffrax.AbstractTerm, diffrax.AbstractTerm]:
     )
 
 
+def is_adjoint(terms: Any) -> bool:
+    """Whether this is the one term in which `BacksolveAdjoint` wraps the user's."""
+    return isinstance(getattr(_innermost(terms), "term", None), diffrax.MultiTerm)
+
+
 def read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
     """The fields and the path's areas, in the solver's time, which always rises.
 
     The path is queried in true time and reversed here, to (−W, H, −K), since the
     signs that diffrax gives to reversed areas differ between its versions.
     """
-    drift, diffusion = unpack(terms)
-    sign = jnp.sign(drift.contr(jnp.zeros_like(t0), jnp.ones_like(t0))).astype(t0.dtype)
+    adjoint = is_adjoint(terms)
+    own, turn = (terms.term.term, terms.direction) if adjoint else (terms, 1)
+    drift, diffusion = unpack(own)
+    forward = drift.contr(jnp.zeros_like(t0), jnp.ones_like(t0)) > 0
+    sign = jnp.where(forward, turn, -turn).astype(t0.dtype)
     span = jnp.where(sign > 0, t0, -t1), jnp.where(sign > 0, t1, -t0)
     areas = _query(_innermost(diffusion).control, *span)
     W, K = combine((sign, (areas.W, getattr(areas, "K", None))))
-    fields = as_fields(drift.vf, diffusion.vf, args, _shapes(W), "stratonovich")
+
+    def written(args: Any, terms: Any) -> Fields:
+        drift, diffusion = unpack(terms)
+        return as_fields(drift.vf, diffusion.vf, args, _shapes(W), "stratonovich")
+
+    fields = (
+        adjoint_fields(written, (args, own), turn) if adjoint else written(args, own)
+    )
     signed = eqx.tree_at(
         lambda fields: fields.drift,
         fields,

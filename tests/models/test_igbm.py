@@ -7,7 +7,7 @@ from scipy import linalg, stats
 
 import jaxpoly as jp
 from jaxpoly._kernel.exponential import exp_and_ratio
-from jaxpoly.solvers.methods import METHODS
+from tests.solvers.problems import PAPER_METHODS
 from tests.stats import assert_mean
 
 PAPER = jp.IGBM(0.1, 0.04, 0.6)
@@ -53,7 +53,7 @@ POINTS = [  # a, b, sigma, y, h, W, H
 @pytest.mark.parametrize(
     ("dtype", "tolerance"), [("float32", 1e-5), ("float64", 1e-12)]
 )
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", PAPER_METHODS)
 def test_steps_and_gradients_are_the_printed_ones(method, dtype, tolerance):
     @jax.jit
     @jax.value_and_grad

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
-from jaxpoly.solvers.methods import METHODS
-from tests.solvers.problems import COMMUTING, NOT_COMMUTING
+from tests.solvers.problems import COMMUTING, NOT_COMMUTING, PAPER_METHODS
 from tests.stats import assert_gradient, assert_mean
 
 KEY = jax.random.key(0)
@@ -17,7 +16,7 @@ def ends(model, y0, t1=1, paths=20_000, steps=8, **options):
     return jp.simulate(model, y0, t1, key=KEY, paths=paths, steps=steps, **options).ys
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", PAPER_METHODS)
 def test_every_method_follows_the_closed_form(method):
     model = jp.IGBM(0.1, 0.04, 0.6)
     sde = jp.SDE(model.drift, model.diffusion, calculus="ito")

@@ -9,7 +9,7 @@ import jaxpoly as jp
 from jaxpoly.brownian import stream
 from jaxpoly.montecarlo.grid import Grid
 from jaxpoly.montecarlo.times import Times
-from jaxpoly.solvers.methods import METHODS
+from tests.solvers.problems import PAPER_METHODS
 from tests.stats import assert_mean
 
 KEY = jax.random.key(0)
@@ -20,7 +20,7 @@ def ys(model=MODEL, y0=0.06, t1=5.0, key=KEY, paths=200, steps=10, **options):
     return jp.simulate(model, y0, t1, key=key, paths=paths, steps=steps, **options).ys
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", PAPER_METHODS)
 def test_path_i_is_the_scheme_on_row_i_of_the_stream(method):
     z = stream.normal_pair(stream.seeds(KEY), 137, jnp.arange(10), "float64")
     W, H, ts = z[0] * 0.5**0.5, z[1] * (0.5 / 12) ** 0.5, np.linspace(0, 5, 11)

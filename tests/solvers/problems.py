@@ -12,6 +12,8 @@ import numpy as np
 
 import jaxpoly as jp
 
+PAPER_METHODS = "log_ode", "parabola_ode", "linear", "milstein", "euler"
+
 
 class Problem(NamedTuple):
     drift: Callable

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
+import optimistix as optx
 import pytest
 
 import jaxpoly as jp
@@ -15,9 +16,8 @@ from tests.stats import assert_covariance, assert_gradient, assert_mean, rms
 KEY = jax.random.key(1)
 PATH = jp.BrownianPath(0, 1, 256, (), KEY)
 WHOLE = PATH.evaluate(0, 1, use_levy=True)
-both = pytest.mark.parametrize(
-    "solver", [jp.LogODE(), jp.ParabolaODE()], ids=["log", "parabola"]
-)
+SOLVERS = jp.LogODE(), jp.ParabolaODE(), jp.Splitting()
+each = pytest.mark.parametrize("solver", SOLVERS, ids=["log", "parabola", "splitting"])
 BROWNIAN = Problem(lambda t, y, _: 0.0, lambda t, y, _: 1.0, 0.0)
 
 
@@ -28,7 +28,7 @@ def run(problem, solver, dt0=1.0, path=PATH, t1=1.0, **options):
     )
 
 
-@both
+@each
 def test_integrals_that_one_step_gets_exactly(solver):
     timed = run(BROWNIAN._replace(diffusion=lambda t, y, _: t), solver)
     np.testing.assert_allclose(timed.ys[0], WHOLE.W / 2 - WHOLE.H)
@@ -40,16 +40,17 @@ def test_integrals_that_one_step_gets_exactly(solver):
     np.testing.assert_allclose(run(langevin, solver).ys["x"][0], WHOLE.W / 2 + WHOLE.H)
 
 
-def test_pytree_noise():
+@pytest.mark.parametrize(("solver", "steps"), [(jp.LogODE(), 8), (jp.Splitting(), 128)])
+def test_pytree_noise(solver, steps):
     leaf = jax.ShapeDtypeStruct((), float)
-    path = jp.BrownianPath(0, 1, 8, {"p": leaf, "q": leaf}, KEY)
+    path = jp.BrownianPath(0, 1, steps, {"p": leaf, "q": leaf}, KEY)
     problem = Problem(
         lambda t, y, _: {"p": 0, "q": 0},
         lambda t, y, _: y,
         {"p": 1.0, "q": 2.0},
         ito=True,
     )
-    got, W = run(problem, jp.LogODE(), 1 / 8, path).ys, path.evaluate(1)
+    got, W = run(problem, solver, 1 / steps, path).ys, path.evaluate(1)
     for name, start in problem.y0.items():
         np.testing.assert_allclose(got[name], start * np.exp(W[name] - 0.5), rtol=1e-4)
 
@@ -77,7 +78,7 @@ def test_diffraxs_own_paths(path):
     np.testing.assert_allclose(got, np.exp(W / 2), rtol=1e-5)
 
 
-@both
+@each
 def test_dense_output_follows_the_parabola(solver):
     ts = jnp.array([0.2, 0.5, 0.9])
     solution = run(BROWNIAN, solver, saveat=diffrax.SaveAt(ts=ts, dense=True))
@@ -96,14 +97,37 @@ def test_event():
     assert solution.ts[0] == pytest.approx(first)
 
 
-def test_plain_parabola_takes_no_derivatives():
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    "solver",
+    [SOLVERS[0], *(pytest.param(x, marks=pytest.mark.slow) for x in SOLVERS[1:])],
+)
+def test_bisection_finds_every_exit(solver):
+    """The output between steps need not be monotone, which defeats Newton's method."""
+    problem = BROWNIAN._replace(drift=lambda t, y, _: 0.8)
+    finder = optx.Bisection(1e-9, 1e-9, flip=True)
+    event = diffrax.Event(lambda t, y, args, **_: 1 - y**2, finder)
+
+    def exit_of(key):
+        path = jp.BrownianPath(0, 2, 256, (), key)
+        solution = run(problem, solver, 1 / 128, path, 2.0, event=event)
+        return solution.event_mask, solution.ts[0], solution.ys[0]
+
+    left, ts, ys = jax.jit(jax.vmap(exit_of))(jax.random.split(KEY, 300))
+    assert 200 < left.sum() < 300
+    np.testing.assert_allclose(abs(ys[left]), 1, atol=1e-7)
+    np.testing.assert_allclose(ts[~left], 2, atol=1e-7)
+
+
+@pytest.mark.parametrize("solver", SOLVERS[1:])
+def test_solvers_that_take_no_derivatives(solver):
     @jax.custom_jvp
     def opaque(y):
         return y
 
     opaque.defjvp(lambda *_: pytest.fail("differentiated"))
     problem = Problem(lambda t, y, _: -opaque(y), lambda t, y, _: opaque(y), 1.0)
-    got = run(problem, jp.ParabolaODE(), 1 / 16).ys[0]
+    got = run(problem, solver, 1 / 128).ys[0]
     np.testing.assert_allclose(got, np.exp(WHOLE.W - 1), rtol=1e-4)
 
 
@@ -146,8 +170,8 @@ def test_network_drift():
 
 @pytest.mark.parametrize(
     "solver",
-    [jp.LogODE(), diffrax.HalfSolver(jp.ParabolaODE(corrected=True))],
-    ids=["log", "halved parabola"],
+    [jp.LogODE(), diffrax.HalfSolver(jp.ParabolaODE(corrected=True)), jp.Splitting()],
+    ids=["log", "halved parabola", "splitting"],
 )
 @pytest.mark.heavy
 def test_adapting_brings_no_bias(solver):
@@ -175,10 +199,11 @@ def test_adapting_brings_no_bias(solver):
     assert_mean(tight, 0)
 
 
-def test_float32_stays_float32():
+@pytest.mark.parametrize("solver", SOLVERS[::2])
+def test_float32_stays_float32(solver):
     path = jp.BrownianPath(0, 1, 8, jax.ShapeDtypeStruct((), jnp.float32), KEY)
     arguments = jnp.float32([0, 1, 0.125, 1])
-    ys = diffrax.diffeqsolve(NONLINEAR.terms(path), jp.LogODE(), *arguments).ys
+    ys = diffrax.diffeqsolve(NONLINEAR.terms(path), solver, *arguments).ys
     assert ys.dtype == np.float32
 
 

@@ -15,6 +15,7 @@ from tests.stats import order, rms
 
 SOLVERS = {
     "log": (jp.LogODE(), 1.5),
+    "splitting": (jp.Splitting(), 1.5),
     "corrected": (jp.ParabolaODE(corrected=True), 1.5),
     "plain": (jp.ParabolaODE(), 1.0),
 }
@@ -24,7 +25,7 @@ WITH_K = diffrax.SpaceTimeTimeLevyArea
 
 
 @functools.cache
-def reference(name):
+def stratonovich(name):
     problem = getattr(problems, name)
     if name == "TIMED_ITO":  # corrected by hand
 
@@ -32,7 +33,12 @@ def reference(name):
             return ito.drift(t, y, _) - ito.diffusion(t, y, _) * t * jnp.cos(y) / 6
 
         problem = problem._replace(drift=drift, ito=False)
-    return solve(problem, diffrax.SlowRK(), 1024)
+    return problem
+
+
+@functools.cache
+def reference(name):
+    return solve(stratonovich(name), diffrax.SlowRK(), 1024)
 
 
 def errors(name, solver, steps, **options):
@@ -52,12 +58,29 @@ def orders(name, solver):
 def test_strong_order_forwards_and_backwards(name, solver):
     solver, expected = SOLVERS[solver]
     assert solver.strong_order(None) == expected
-    np.testing.assert_allclose(orders(name, solver), expected, atol=0.15)
+    # At these steps, some of a splitting's error is still its drift's, of order 2.
+    above = 0.3 if isinstance(solver, jp.Splitting) else 0.15
+    excess = orders(name, solver) - expected
+    assert np.all((excess > -0.15) & (excess < above))
 
 
-def test_K_lowers_the_error_in_both_directions():
-    with_K = errors("COMMUTING", jp.LogODE(), 64, levy_area=WITH_K)
-    assert np.all(with_K < errors("COMMUTING", jp.LogODE(), 64) / 1.5)
+@pytest.mark.parametrize(
+    ("solver", "name", "gain"),
+    [
+        (jp.LogODE(), "COMMUTING", 1.5),
+        pytest.param(jp.Splitting(), "TIMED_ITO", 1.25, marks=pytest.mark.slow),
+    ],
+)
+def test_K_lowers_the_error_in_both_directions(solver, name, gain):
+    with_K = errors(name, solver, 64, levy_area=WITH_K)
+    assert np.all(with_K < errors(name, solver, 64) / gain)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_splitting_beats_diffraxs_best_on_the_same_path(name):
+    peer = diffrax.ShARK() if name == "ADDITIVE" else diffrax.SlowRK()
+    theirs = rms(solve(stratonovich(name), peer, 128) - reference(name))
+    assert errors(name, jp.Splitting(), 128)[0] < theirs
 
 
 def closed_form(method, steps, paths=1000):
