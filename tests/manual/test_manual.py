@@ -5,6 +5,7 @@ import re
 import runpy
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import nbclient
@@ -13,6 +14,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SELF_CONTAINED = {"README.md", "tutorial.md", "recipes.md"}  # in an empty folder
 EXPECTED = {"treasury_bills.py": "no mean reversion", "devices.py": "in 1 processes"}
 PRINT_ARRAYS = """
 import jax
@@ -20,6 +22,8 @@ for leaf in jax.tree.leaves([v for k, v in globals().items() if k[0] != "_"]):
     if isinstance(leaf, jax.Array):
         print(leaf)
 """  # so that `run` sees any NaN
+BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```output\n(.*?)```)?", re.S)
+NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?(?:e[-+]\d+)?")
 slow = pytest.mark.manual
 
 
@@ -33,13 +37,26 @@ def name(path):
     return path.name
 
 
-def code(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+def blocks(page):
+    """Each block of Python, with the output that the page shows for it, if any."""
+    return BLOCK.findall(page.read_text("utf-8"))
 
 
-def run(script, folder):
+def agree(printed, shown):
+    """Whether the words are the same, and the numbers but for their last digit."""
+
+    def close(x, y):
+        place = Decimal(1).scaleb(y.as_tuple().exponent)
+        return abs(x - y) <= (0 if place == 1 else place)
+
+    words = [NUMBER.sub("#", text).split() for text in (printed, shown)]
+    numbers = [map(Decimal, NUMBER.findall(text)) for text in (printed, shown)]
+    return words[0] == words[1] and all(map(close, *numbers))
+
+
+def run(script, folder, *arguments):
     done = subprocess.run(
-        [sys.executable, script], cwd=folder, capture_output=True, text=True
+        [sys.executable, script, *arguments], cwd=folder, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     assert not re.search(r"\bnan\b", done.stdout)
@@ -47,13 +64,30 @@ def run(script, folder):
 
 
 @slow
-@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=name)
 def test_code_in_the_docs(page, tmp_path):
-    rows = "".join(f"2024-01-{day:02},{4 + day % 5 / 10}\n" for day in range(1, 32))
-    (tmp_path / "DGS10.csv").write_text("DATE,DGS10\n" + rows)
-    (tmp_path / "par-yields.csv").write_text("Date,10 Yr\n" + rows)
-    (tmp_path / "page.py").write_text(code(page) + PRINT_ARRAYS, "utf-8")
-    run("page.py", tmp_path)
+    if page.name not in SELF_CONTAINED:
+        rows = "".join(f"2024-01-{day:02},{4 + day % 5 / 10}\n" for day in range(1, 32))
+        (tmp_path / "DGS10.csv").write_text("DATE,DGS10\n" + rows)
+        (tmp_path / "par-yields.csv").write_text("Date,10 Yr\n" + rows)
+    sources, outputs = zip(*blocks(page), strict=True)
+    script = 'print(end="\\f")\n'.join([*sources, PRINT_ARRAYS])
+    (tmp_path / "page.py").write_text(script, "utf-8")
+    *printed, _ = run("page.py", tmp_path).split("\f")
+    for text, shown in zip(printed, outputs, strict=True):
+        assert not shown or agree(text, shown), f"printed:\n{text}shown:\n{shown}"
+
+
+def test_shown_outputs_may_differ_in_the_last_digit_alone():
+    assert agree("mean 1.24, 3.1e-05 of 8", "mean 1.23, 3.0e-05 of 8")
+    for wrong in ("mean 1.25 of 8", "mean 1.23 of 9", "sum 1.23 of 8", "mean 1.23"):
+        assert not agree(wrong, "mean 1.23 of 8")
+
+
+@slow
+def test_the_tutorials_pictures_can_be_drawn(tmp_path):
+    run(ROOT / "docs" / "draw_tutorial.py", tmp_path, tmp_path)
+    assert {path.name for path in tmp_path.glob("*.png")} == {"areas.png", "paths.png"}
 
 
 @slow
