@@ -1,6 +1,7 @@
 """The commands' pictures."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,12 @@ from scipy import special
 
 import jaxpoly as jp
 
+from ..io.models import as_loaded
 from ..io.saved_model import SavedModel
 from ..io.series import Series
 from ..io.write import atomic
 from ..likelihood.fit import Fit
+from ..montecarlo.bonds import steps_needed
 from ..montecarlo.convergence import Convergence
 from .options import as_model, describe
 from .output import plain
@@ -72,7 +75,7 @@ def paths(
         right.set(
             title=f"Quantiles of {count:,} paths", xlabel="time, years", ylabel="y"
         )
-        right.legend(loc="upper left")
+        right.figure.legend(loc="outside lower center", ncols=4)
 
 
 def convergence(
@@ -99,28 +102,46 @@ def convergence(
         strong.figure.legend(loc="outside lower center", ncols=5)
 
 
+def _between(maturities: np.ndarray) -> np.ndarray:
+    """Enough maturities to draw a curve, on a lattice so that they share coupons."""
+    ends = np.geomspace(maturities.min(), maturities.max(), 120)
+    lattice = np.select([ends < 0.5, ends < 4], [1 / 1024, 1 / 16], 1 / 2)
+    ends = (np.round(ends / lattice) * lattice).clip(maturities.min(), maturities.max())
+    return np.union1d(ends, maturities)
+
+
+def _spread(axes: Any, maturities: np.ndarray) -> None:
+    """A scale of maturity that gives the short ones room."""
+    axes.set(xlabel="maturity", xscale="log")
+    ticks = [t for t in _TENORS if maturities.min() / 1.2 < t < maturities.max() * 1.2]
+    if len(ticks) > 1:
+        axes.minorticks_off()
+        axes.set_xticks(ticks, [_TENORS[t] for t in ticks])
+
+
 def prices(
-    path: Path, maturities: np.ndarray, results: dict[str, dict[str, Any]]
+    path: Path, saved: SavedModel, maturities: np.ndarray, results: dict, key: Any
 ) -> None:
-    order = np.argsort(maturities)
-
-    def draw(axes: Any, name: str, scale: float) -> None:
-        value, stderr = (scale * results[name][x][order] for x in ("value", "stderr"))
-        axes.errorbar(
-            maturities[order],
-            value,
-            2 * stderr,
-            marker="o",
-            label=name.replace("_", " "),
+    loaded, ends = as_loaded(saved), _between(maturities)
+    steps = min(max(60, steps_needed(loaded.model, ends[-1])), 1000)
+    sizes = {"key": key, "paths": 2**14, "steps": steps}
+    with warnings.catch_warnings(action="ignore"):  # the prices have given them
+        line = jp.yield_curve(
+            loaded.model, loaded.y0, ends, shift=loaded.shift, **sizes
         )
-
-    with _panels(path, 2, "Bonds, with bars of two standard errors") as (left, right):
-        draw(left, "bonds", 1)
-        left.set(xlabel="maturity, years", ylabel="price")
-        draw(right, "zero_yields", 100)
-        draw(right, "par_yields", 100)
-        right.set(xlabel="maturity, years", ylabel="yield, %")
-        right.legend()
+    title = "Bonds: the dots are those printed, with bars of two standard errors"
+    with _panels(path, 2, title) as (left, right):
+        for axes, name, along, scale, color in [
+            (left, "bonds", line.prices, 1, "k"),
+            (right, "zero_yields", line.zero, 100, "C0"),
+            (right, "par_yields", line.par, 100, "C1"),
+        ]:
+            value, stderr = (scale * results[name][x] for x in ("value", "stderr"))
+            axes.plot(ends, scale * along.value, color, label=name.replace("_", " "))
+            axes.errorbar(maturities, value, 2 * stderr, fmt=f"{color}o", markersize=4)
+            axes.set(ylabel="price" if axes is left else "yield, %")
+            _spread(axes, maturities)
+        left.figure.legend(loc="outside lower center", ncols=3)
 
 
 def fit(
@@ -186,13 +207,8 @@ def curve(
     fit: jp.QuoteFit,
     **settings: Any,
 ) -> None:
-    # Bonds on a coarse lattice share their coupon dates.
-    ends = np.geomspace(maturities.min(), maturities.max(), 120)
-    lattice = np.select([ends < 0.5, ends < 4], [1 / 1024, 1 / 16], 1 / 2)
-    ends = (np.round(ends / lattice) * lattice).clip(maturities.min(), maturities.max())
-    ends = np.union1d(ends, maturities)
+    ends = _between(maturities)
     line = jp.yield_curve(fit.model, fit.y0, ends, shift=fit.shift, **settings)
-    ticks = [t for t in _TENORS if maturities.min() / 1.2 < t < maturities.max() * 1.2]
     with _panels(path, 2, title) as (left, right):
         left.plot(ends, 100 * getattr(line, kind).value, label="model")
         left.plot(maturities, 100 * fit.market, "ko", markersize=4, label="market")
@@ -202,7 +218,4 @@ def curve(
         right.axhline(0, color="k", lw=0.7)
         right.set(ylabel="model − market, basis points")
         for axes in (left, right):
-            axes.set(xlabel="maturity", xscale="log")
-            if len(ticks) > 1:
-                axes.minorticks_off()
-                axes.set_xticks(ticks, [_TENORS[t] for t in ticks])
+            _spread(axes, maturities)

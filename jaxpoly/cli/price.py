@@ -83,7 +83,7 @@ def price(
     if plot is not None:
         from . import plots
 
-        plots.prices(plot, ends, results)
+        plots.prices(plot, saved, ends, results, o.key(seed))
     if json:
         inputs = {
             "family": saved.family,
