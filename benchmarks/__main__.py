@@ -9,6 +9,8 @@ NAMES = [
     "accuracy",
     "solvers",
     "pricing",
+    "payoffs",
+    "tolerance",
     "models",
     "likelihood",
     "commands",

@@ -84,10 +84,8 @@ class Options(AbstractPricer):
                 puts if self.by_parity else puts + gains * self.is_call.astype(ys.dtype)
             )
 
-        times = self.times
-        return expectation(
-            payoff, model, y0, times[-1], save_at=times, sampler="sobol", **options
-        )
+        options = {"save_at": self.times, "sampler": "sobol"} | options
+        return expectation(payoff, model, y0, self.times[-1], **options)
 
     def quotes(self, prices: Array, model: Any, y0: Array) -> Array:
         if not self.by_parity:

@@ -2,19 +2,17 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import numpy as np
 from typer import Option
 
-import jaxpoly as jp
-
-from .._progress import track
 from ..io.saved_model import SavedModel
 from . import options as o
 from . import output
 
+_OPTIONS = "call", "put", "caplet", "floorlet"
+_PATHS = 65_536
 _MOST_STEPS = 1000  # unless the user asks for more
 
 
@@ -34,7 +32,20 @@ def price(
     strike: Annotated[
         float | None, Option(help="Their strike.", show_default="b, or y0 with --model")
     ] = None,
-    paths: o.Paths = 65_536,
+    tenor: Annotated[
+        float, Option(help="The years from expiry that the caplet's rate covers.")
+    ] = 0.5,
+    tolerance: Annotated[
+        float | None,
+        Option(help="The error allowed in each price, in place of --paths."),
+    ] = None,
+    max_work: Annotated[
+        float | None,
+        Option(help="The most path-steps for each search.", show_default="1e10"),
+    ] = None,
+    paths: Annotated[
+        int | None, Option(help="Number of paths.", show_default=str(_PATHS), min=1)
+    ] = None,
     steps: Annotated[
         int | None,
         Option(
@@ -48,7 +59,16 @@ def price(
     plot: o.Plot = None,
     json: o.Json = False,
 ) -> None:
-    """Price bonds, and undiscounted calls and puts on the rate, with sensitivities."""
+    """Price bonds, options on the rate, and a caplet, with sensitivities."""
+    sizes: dict[str, Any] = {"paths": paths, "steps": steps}
+    if tolerance is not None:
+        if paths is not None:
+            raise ValueError("--tolerance chooses the paths, so leave --paths out")
+        sizes["tolerance"] = tolerance
+    if max_work is not None:
+        if tolerance is None:
+            raise ValueError("--max-work limits a search, and needs --tolerance")
+        sizes["max_work"] = max_work
     o.check_plot(plot)
     ends = np.array(o.listed("--maturities", maturities, float))
     saved = o.chosen_model(model, family, a=a, b=b, sigma=sigma, gamma=gamma, y0=y0)
@@ -76,10 +96,9 @@ def price(
             stacklevel=1,
         )
 
-    key = o.key(seed)
-    steps = _checked_steps(saved, ends, expiry, strike, steps)
-    settings = {"key": key, "paths": paths, "steps": steps, "sampler": sampler}
-    results = _estimates(saved, ends, expiry, strike, settings)
+    results, fixed = _results(
+        saved, (ends, expiry, tenor), strike, sizes, key=o.key(seed), sampler=sampler
+    )
     if plot is not None:
         from . import plots
 
@@ -97,10 +116,10 @@ def price(
             "maturities": ends,
             "expiry": expiry,
             "strike": strike,
-            "paths": paths,
-            "steps": steps,
+            "tenor": tenor,
+            "tolerance": tolerance,
         }
-        return output.print_json(inputs | terms | results)
+        return output.print_json(inputs | terms | fixed | results)
 
     def cell(name: str, i: Any = (), scale: float = 1, spec: str = ".6f") -> str:
         value, stderr = (scale * results[name][x][i] for x in ("value", "stderr"))
@@ -111,9 +130,10 @@ def price(
             output.number(x[i], ".4g") for x in results[name]["sensitivities"].values()
         ]
 
-    output.say(
-        f"{o.describe(saved)} (decimals); {paths:,} {sampler} paths of {steps:,} steps"
-    )
+    effort = f"{fixed['paths']:,} {sampler} paths of {fixed['steps']:,} steps"
+    if tolerance is not None:
+        effort = f"prices to a tolerance of {tolerance:g}, sensitivities from {effort}"
+    output.say(f"{o.describe(saved)} (decimals); {effort}")
     output.table(
         "Zero-coupon bonds, ± one standard error",
         ("years", "price", "zero yield, %", "par yield, %"),
@@ -129,131 +149,65 @@ def price(
     output.table(
         f"Options on the rate at {expiry:g} years, struck at {strike:g}, undiscounted",
         ("", "value"),
-        [(name, cell(name)) for name in ("call", "put")],
+        [(name, cell(name)) for name in _OPTIONS[:2]],
     )
+    output.table(
+        f"Options on the {tenor:g}-year rate then, paid at {expiry + tenor:g} years, "
+        "discounted",
+        ("", "value"),
+        [(name, cell(name)) for name in _OPTIONS[2:]],
+    )
+    if tolerance is not None:
+        output.table(
+            "What the tolerance took, as fixed --steps and --paths",
+            ("", "met", "largest bias", "steps", "paths"),
+            [(name, *_search(results[name])) for name in ("bonds", *_OPTIONS)],
+        )
     return output.table(
         "Sensitivities (--json has their standard errors)",
-        ("", *(f"d/d {x}" for x in _inputs(saved))),
+        ("", *(f"d/d {x}" for x in results["put"]["sensitivities"])),
         [(f"bond {end:g}", *slopes("bonds", i)) for i, end in enumerate(ends)]
-        + [(name, *slopes(name)) for name in ("call", "put")],
+        + [(name, *slopes(name)) for name in _OPTIONS],
     )
 
 
-def _checked_steps(
-    saved: SavedModel, ends: np.ndarray, expiry: float, strike: float, steps: int | None
-) -> int:
-    """The number of steps, after the checks that pricing under `jit` would skip."""
+def _search(result: dict[str, Any]) -> list[str]:
+    met, bias = "yes" if result["converged"] else "no", np.max(result["bias"])
+    return [met, f"{bias:.2g}", f"{result['steps']:,}", f"{result['paths']:,}"]
+
+
+def _results(
+    saved: SavedModel,
+    dates: tuple[np.ndarray, float, float],
+    strike: float,
+    sizes: dict[str, Any],
+    **options: Any,
+) -> tuple[dict[str, dict[str, Any]], dict[str, int]]:
+    """Every result by name, and the paths and steps that the sensitivities took."""
     from .. import _checks
     from ..montecarlo.bonds import steps_needed, warn_if_unreliable
+    from . import products
 
+    # Pricing under `jit` would skip these checks.
     _checks.finite("y0", saved.y0)
-    _checks.positive("--maturities", ends)
-    _checks.positive("--expiry", expiry)
     _checks.finite("--strike", strike)
-    (model, y0), horizon = o.as_model(saved), max(*ends, expiry)
-    steps = steps or min(max(60, steps_needed(model, horizon)), _MOST_STEPS)
-    warn_if_unreliable(model, y0, horizon, steps)
+    for name, times in zip(("--maturities", "--expiry", "--tenor"), dates, strict=True):
+        _checks.positive(name, times)
+    model, y0 = o.as_model(saved)
     for name, (at_edge, edge) in model.rough_edges().items():
         if at_edge:
             raise ValueError(
                 f"prices have no sensitivity to {name} at {edge}: raise it"
             )
-    return steps
-
-
-def _estimates(
-    saved: SavedModel, ends: np.ndarray, expiry: float, strike: float, settings: dict
-) -> dict[str, dict[str, Any]]:
-    import jax
-
-    from .._kernel.kept import run_kept
-    from ..io.models import as_loaded
-
-    loaded, level = as_loaded(saved), strike + saved.shift_at(expiry)
-    x = np.array([*saved.parameters.values(), loaded.y0], float)
-    inputs = x, np.array(level, float), settings["key"]
-    fixed = {name: value for name, value in settings.items() if name != "key"}
-    fixed |= {"family": type(loaded.model), "shift": loaded.shift}
-    results, options = {}, _options if saved.has_mean else _options_without_parity
-    for product, times in track(((_bonds, ends), (options, expiry)), "Pricing"):
-        results |= jax.device_get(
-            run_kept(_differentiated, *inputs, product=product, times=times, **fixed)
-        )
-    for each in results.values():
-        if not np.isfinite(each["value"]).all():
-            raise ValueError("some paths overflowed: check the parameters")
-        for name in ("sensitivities", "sensitivities_stderr"):
-            each[name] = _by_input(saved, each[name])
-    return results
-
-
-def _bonds(model: Any, y0: Any, ends: Any, _: Any, **settings: Any) -> dict[str, Any]:
-    curve = jp.yield_curve(model, y0, ends, **settings)
-    return {"bonds": curve.prices, "zero_yields": curve.zero, "par_yields": curve.par}
-
-
-def _options(
-    model: Any, y0: Any, expiry: float, level: Any, shift: Any, **settings: Any
-) -> dict[str, Any]:
-    import jax.numpy as jnp
-
-    from ..montecarlo.averages import Estimate
-
-    # The call goes by parity with the exact mean: a put has no heavy tail.
-    put = jp.expectation(
-        lambda ys: jnp.maximum(level - ys[-1], 0), model, y0, expiry, **settings
-    )
-    forward = model.mean(y0, expiry) - level
-    call = Estimate(put.value + forward, put.stderr, put.batches + forward)
-    return {"call": call, "put": put}
-
-
-def _options_without_parity(
-    model: Any, y0: Any, expiry: float, level: Any, shift: Any, **settings: Any
-) -> dict[str, Any]:
-    import jax
-    import jax.numpy as jnp
-
-    def payoffs(ys: Any) -> Any:
-        return jnp.maximum(jnp.stack([ys[-1] - level, level - ys[-1]]), 0)
-
-    both = jp.expectation(payoffs, model, y0, expiry, **settings)
-    call, put = (jax.tree.map(lambda x, i=i: x[..., i], both) for i in range(2))
-    return {"call": call, "put": put}
-
-
-def _differentiated(
-    x: Any,
-    level: Any,
-    key: Any,
-    product: Callable,
-    family: type,
-    times: Any,
-    **settings: Any,
-) -> dict[str, dict[str, Any]]:
-    """A product's estimates, with their slopes in x: the parameters, then y0."""
-    import jax
-
-    from ..montecarlo.averages import batch_stderr
-
-    def twice(x: Any) -> tuple:
-        return (product(family(*x[:-1]), x[-1], times, level, key=key, **settings),) * 2
-
-    slopes, values = jax.jacfwd(twice, has_aux=True)(x)
-    return {
-        name: {
-            "value": each.value,
-            "stderr": each.stderr,
-            "sensitivities": slopes[name].value,
-            "sensitivities_stderr": batch_stderr(slopes[name].batches),
-        }
-        for name, each in values.items()
-    }
-
-
-def _inputs(saved: SavedModel) -> list[str]:
-    return [*saved.parameters, "y0"]
-
-
-def _by_input(saved: SavedModel, jacobian: Any) -> dict[str, np.ndarray]:
-    return dict(zip(_inputs(saved), np.moveaxis(jacobian, -1, 0), strict=True))
+    terms = saved, products.Terms(*dates, saved.has_mean), strike
+    horizon = max(*dates[0], dates[1] + dates[2])
+    steps = sizes["steps"] or min(max(60, steps_needed(model, horizon)), _MOST_STEPS)
+    found = {}
+    if "tolerance" in sizes:
+        found = products.to_tolerance(*terms, **sizes, **options)
+        steps = max(steps, *(each["steps"] for each in found.values()))
+    else:
+        warn_if_unreliable(model, y0, horizon, steps)
+    fixed = {"paths": sizes["paths"] or _PATHS, "steps": steps}
+    results = products.with_sensitivities(*terms, **fixed, **options)
+    return {name: x | found.get(name, {}) for name, x in results.items()}, fixed

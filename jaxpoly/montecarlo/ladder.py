@@ -11,6 +11,7 @@ All here is NumPy, and the payoff is a vector: each entry must meet the toleranc
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,10 @@ _FEWEST_RUNGS = 4
 _CLEAR = 3  # standard errors, beyond which a gap is not noise
 _GROWTH = 3  # paths grow by at most this multiple of themselves before the next look
 _SETTLED = 2**11  # steps, by which gaps that are going to shrink have begun to
+_SOBOL_RATE = 1.75  # about the power of the paths at which Sobol's variance falls
+_KNOWN = 0.15  # the noise in a bias, as a share of the tolerance, once it is known
+_HEEDED = 0.2  # the noise in a later gap, likewise, at which it counts for half
+_RATIO_SPREAD = 0.2  # how far the ratio of gaps is expected to move in one rung
 _PROBING = 1 / 10  # of the work, spent on the rung above the top to test the bias
 _SPARSE_WORK = 2**21  # path-steps, before a payoff that seldom varies is believed
 
@@ -37,8 +42,8 @@ class Sum(NamedTuple):
     """A choice of base and top, its estimated bias, and how far from done it is.
 
     Attributes:
-        shortfall: The runs that would bring it within the tolerance.
-        work: What they would cost; infinite if the bias alone is too large.
+        shortfall: The runs to choose from next; none if it is within the tolerance.
+        work: What it would cost to finish; infinite if the bias alone is too large.
     """
 
     base: int
@@ -54,16 +59,20 @@ class Ladder:
 
     Attributes:
         steps: The steps on rung 0.
+        independent: Whether the paths are, unlike Sobol's.
         pilot: The paths of a rung's first run. Every run is a multiple of it.
         eps: The precision of the solves.
+        spent: The path-steps so far.
         values: The payoff on each rung.
         gaps: The gap on each rung but the first.
     """
 
     tolerance: float
     steps: int
+    independent: bool
     pilot: int
     eps: float
+    spent: float = 0
     values: dict[int, Tally] = dataclasses.field(default_factory=dict)
     gaps: dict[int, Tally] = dataclasses.field(default_factory=dict)
 
@@ -72,17 +81,25 @@ class Ladder:
         return run.paths * self.steps * 2**run.rung * (1.5 if run.coupled else 1)
 
     def taken(self, run: Run) -> int:
-        """How many such paths have been run, which is the number of the next."""
+        """How many such paths have been run."""
         tally = (self.gaps if run.coupled else self.values).get(run.rung)
         return tally.paths if tally else 0
+
+    def first(self, run: Run) -> int:
+        """The number of its first path.
+
+        A coupled run on new paths adds to the rung's values too. But Sobol points are
+        even only from the start, so it repeats those that the rung has run alone.
+        """
+        return self.taken(run._replace(coupled=False) if self.independent else run)
 
     def record(self, run: Run, values: Tally, gaps: Tally) -> None:
         def add(tallies: dict[int, Tally], new: Tally) -> None:
             old = tallies.get(run.rung)
             tallies[run.rung] = old + new if old else new
 
-        # A coupled run may repeat paths that the rung has already run alone.
-        if self.taken(run) == self.taken(run._replace(coupled=False)):
+        self.spent += self.cost(run)
+        if self.first(run) == self.taken(run._replace(coupled=False)):
             add(self.values, values)
         if run.coupled:
             add(self.gaps, gaps)
@@ -98,7 +115,10 @@ class Ladder:
         if rungs < _FEWEST_RUNGS:
             return higher, None
         best = min(self.sums(), key=lambda each: (each.work, self._error(each)))
-        if best.work == math.inf or best.top == rungs - 1:
+        # A top needs a rung above it, but that can wait until it is cheap or all else
+        # is done: early gaps are mostly noise, and the choice may yet come down.
+        due = not best.shortfall or self.cost(higher) <= _PROBING * self.spent
+        if (best.top == rungs - 1 and due) or best.work == math.inf:
             return higher, best
         runs = best.shortfall or self._checks(best)
         if not runs:
@@ -106,15 +126,28 @@ class Ladder:
         run = max(runs, key=lambda run: run.paths / self.taken(run))
         return self._rounded(run), best
 
-    def sums(self) -> list[Sum]:
-        sums, last = [], len(self.values) - 1
-        for top, bias, reach in self._biases():
-            probe = self.cost(Run(top + 1, True, self.pilot)) if top == last else 0
-            for base in range(top + 1):
-                runs = self._shortfall(base, top, bias, reach)
-                work = math.inf if runs is None else sum(map(self.cost, runs)) + probe
-                sums.append(Sum(base, top, bias, runs or [], work))
-        return sums
+    def sums(self) -> Iterator[Sum]:
+        """Every choice of base and top."""
+        reaches, bases = self._reaches(), self._bases()
+        for top, gap in self.gaps.items():
+            least, reach = self._least_bias(top, reaches), reaches[top]
+            bias = np.maximum(reach * abs(gap.mean), least)
+            if above := self.gaps.get(top + 1):  # heeded as far as its noise allows
+                noise = above.variance / (_HEEDED * self.tolerance) ** 2
+                later = (1 + np.minimum(reaches[top + 1], 1)) * abs(above.mean)
+                bias = np.maximum(bias, later / (1 + noise))
+            # Give a noisy gap the benefit of the doubt, until it is better known.
+            doubt = np.maximum(reach * gap.variance**0.5 - _KNOWN * self.tolerance, 0)
+            hoped = np.maximum(bias - _CLEAR * doubt, least)
+            probe = Run(top + 1, True, 0 if top + 1 in self.gaps else self.pilot)
+            for base in (rung for rung in bases if rung <= top):
+                runs = self._shortfall(base, top, hoped, reach)
+                if runs == []:
+                    runs = self._shortfall(base, top, bias, reach)
+                work = math.inf if runs is None else sum(map(self.cost, [*runs, probe]))
+                if runs and doubt.any():  # find out before spending on the rest
+                    runs = [x for x in runs if x[:2] == (top, True)] or runs
+                yield Sum(base, top, bias, runs or [], work)
 
     def closest(self) -> Sum:
         """The sum with the least error as things stand."""
@@ -126,8 +159,8 @@ class Ladder:
     def plain_paths(self, chosen: Sum) -> float:
         """The paths that the top rung would need alone."""
         base, top = self.values[chosen.base], self.values[chosen.top]
-        allowed = self._allowed(np.minimum(chosen.bias, 0.9 * self.tolerance))
-        if base.together is None:  # Sobol points gain more, the more there are
+        allowed = self._allowed(np.minimum(chosen.bias, self.tolerance / 2))
+        if not self.independent:  # Sobol points gain more, the more there are
             each = sum(
                 x.cautious * x.paths for x in self.terms(chosen.base, chosen.top)
             )
@@ -148,6 +181,15 @@ class Ladder:
         matters = self._is_clear(top) & (last > self.tolerance / 100)
         return bool(np.any(matters & (last > 0.8 * earlier)))
 
+    def _bases(self) -> list[int]:
+        """The rungs, less those that look cheap only because they missed rare paths."""
+        fullest = max(self.values.values(), key=lambda tally: tally.paths)
+        return [
+            rung
+            for rung, tally in self.values.items()
+            if tally is fullest or not np.any(tally.sparse & fullest.varies)
+        ]
+
     def _error(self, chosen: Sum) -> float:
         return np.max(chosen.bias + 2 * self.variance(chosen) ** 0.5)
 
@@ -159,85 +201,91 @@ class Ladder:
     def _reaches(self) -> dict[int, Vector]:
         """For each rung, the sum of all later gaps as a multiple of its own.
 
-        The ratio of one gap to the last is taken as 1/2, for weak order 1, and moves
-        towards what is seen as far as its noise allows. It is never put below 1/4.
+        The ratio of one gap to the last starts at 1/2, for weak order 1, and moves
+        towards what is seen as far as its noise allows. It is never put below 1/4, and
+        stays below 1/2 only on evidence.
         """
         ratio, reaches = np.full_like(self.gaps[1].mean, 0.5), {}
         for rung, gap in self.gaps.items():
             if above := self.gaps.get(rung + 1):
                 clear = self._is_clear(rung)
                 size = np.where(clear, abs(gap.mean), 1)
-                seen = np.where(clear, np.minimum(abs(above.mean) / size, 1), 0.5)
-                noise = (above.variance + seen**2 * gap.variance) / size**2
-                gain = np.where(clear, 1 / (1 + noise / 0.15**2), 0.5)
-                ratio = np.clip(ratio + gain * (seen - ratio), 0.25, 0.99)
+                seen = np.minimum(abs(above.mean) / size, 1)
+                noise = (above.variance + ratio**2 * gap.variance) / size**2
+                moved = ratio + (seen - ratio) / (1 + noise / _RATIO_SPREAD**2)
+                ratio = np.where(clear, moved, np.maximum(ratio, (ratio + 0.5) / 2))
+                ratio = np.clip(ratio, 0.25, 0.99)
             reaches[rung] = ratio / (1 - ratio)
         return reaches
 
-    def _biases(self) -> list[tuple[int, Vector, Vector]]:
-        """Each rung's bias and reach. The bias is the most that any gap points to."""
-        reaches, gaps, biases = self._reaches(), self.gaps, []
+    def _least_bias(self, top: int, reaches: dict[int, Vector]) -> Vector:
+        """The largest bias that some gaps show beyond doubt."""
 
         def surely(mean: Vector, variance: Vector) -> Vector:
-            return abs(mean) - _CLEAR * variance**0.5
+            return np.maximum(abs(mean) - _CLEAR * variance**0.5, 0)
 
-        for top, gap in gaps.items():
-            # A gap whose noise is far above the tolerance says nothing yet.
-            heeded = abs(gap.mean) / (1 + gap.variance / self.tolerance**2)
-            signs = [reaches[top] * np.maximum(heeded, surely(gap.mean, gap.variance))]
-            if below := gaps.get(top - 1):  # this gap may be passing through zero
-                signs.append(surely(below.mean, below.variance) / 12)
-            mean = variance = np.zeros_like(gap.mean)
-            for rung in range(top + 1, len(gaps) + 1):
-                later, weight = gaps[rung], 1 + np.minimum(reaches[rung], 1)
-                signs.append(
-                    surely(
-                        mean + weight * later.mean,
-                        variance + weight**2 * later.variance,
-                    )
-                )
-                mean, variance = mean + later.mean, variance + later.variance
-            biases.append((top, np.max(signs, axis=0), reaches[top]))
-        return biases
+        signs = [reaches[top] * surely(self.gaps[top].mean, self.gaps[top].variance)]
+        if below := self.gaps.get(top - 1):  # the top's gap may be passing through zero
+            signs.append(surely(below.mean, below.variance) / 12)
+        mean = variance = np.zeros_like(signs[0])
+        for rung in range(top + 1, len(self.gaps) + 1):
+            gap, weight = self.gaps[rung], 1 + np.minimum(reaches[rung], 1)
+            rest = weight * gap.mean, weight**2 * gap.variance
+            signs.append(surely(mean + rest[0], variance + rest[1]))
+            mean, variance = mean + gap.mean, variance + gap.variance
+        return np.max(signs, axis=0)
 
     def _allowed(self, bias: Vector) -> Vector:
-        """The variance at which an error with this bias is within tolerance 95% of the
-        time. The quantile runs from the two-sided 1.96 to the one-sided 1.645."""
-        room = 1 - bias / self.tolerance
-        return (self.tolerance * room / (1.645 + 0.315 * room**7)) ** 2
+        """The variance at which an error with this bias is within tolerance.
+
+        It aims at 96% of the time, since the variance and the bias are estimates. The
+        quantile runs from the two-sided 2.054 to the one-sided 1.751. A bias is an
+        extrapolation, so a large one gets a margin: 0.59 of the tolerance is the most.
+        """
+        share = np.minimum(bias / self.tolerance, 1)
+        room = np.maximum(1 - share - 2 * share**3, 0)
+        return (self.tolerance * room / (1.751 + 0.303 * room**7)) ** 2
 
     def _shortfall(
         self, base: int, top: int, bias: Vector, reach: Vector
     ) -> list[Run] | None:
-        """The cheapest runs that would do, if variance fell as 1 / paths."""
-        if not np.all(bias < self.tolerance):
+        """The cheapest runs that would do."""
+        if not np.all((allowed := self._allowed(bias)) > 0):
             return None
         runs = [Run(i, i > base, 1) for i in range(base, top + 1)]
         variances = (x.cautious for x in self.terms(base, top))
         parts = dict(zip(runs, variances, strict=True))
         last = Run(top, True, 1)  # its noise is also noise in the estimated bias
         parts[last] = parts.get(last, 0) + reach**2 * self.gaps[top].cautious
-        shares = np.array(list(parts.values())) / self._allowed(bias)
+        shares = np.array(list(parts.values())) / allowed
         if np.all(shares.sum(axis=0) <= 1):
             return []
         taken = np.array([self.taken(run) for run in parts])
         costs = np.array([self.cost(run) for run in parts])
-        each = shares.max(axis=1) * taken
-        wanted = np.sqrt(each / costs) * np.sqrt(each * costs).sum()
+        doubles = self.independent and base == top  # coupled paths then serve twice
+        costs[-1] -= costs[0] if doubles else 0
+        rate = 1 if self.independent else _SOBOL_RATE
+        # Each share falls as 1 / paths^rate. Bring their sum to 1 at the least cost.
+        each = shares.max(axis=1) * taken.astype(float) ** rate
+        wanted = (each / costs) ** (1 / (1 + rate))
+        wanted *= np.sum(costs * wanted) ** (1 / rate)
         if not np.isfinite(wanted).all():
             return None
-        return [
-            run._replace(paths=math.ceil(more))
-            for run, more in zip(parts, wanted - taken, strict=True)
-            if more > 0
-        ]
+        more = np.maximum(wanted - taken, 0)
+        more[0] -= more[-1] if doubles else 0
+        pairs = zip(parts, map(math.ceil, more), strict=True)
+        return [run._replace(paths=paths) for run, paths in pairs if paths > 0]
 
     def _checks(self, chosen: Sum) -> list[Run]:
         """The runs that a sum within the tolerance needs before it is believed."""
         runs, base = [], self.values[chosen.base]
-        if base.is_sparse:
-            enough = int(_SPARSE_WORK / self.cost(Run(chosen.base, False, 1)))
-            runs.append(Run(chosen.base, False, enough - base.paths))
+        sparse = [Run(chosen.base, False, 1)] if base.sparse.any() else []
+        for rung in range(min(chosen.base + 1, chosen.top), chosen.top + 1):
+            if np.any(self.gaps[rung].sparse & base.varies):
+                sparse.append(Run(rung, True, 1))
+        for run in sparse:
+            enough = int(_SPARSE_WORK / self.cost(run))
+            runs.append(run._replace(paths=enough - self.taken(run)))
         probe, above = Run(chosen.top + 1, True, 1), self.gaps[chosen.top + 1]
         work = sum(
             self.cost(Run(i, i > chosen.base, term.paths))
@@ -250,7 +298,7 @@ class Ladder:
 
     def _rounded(self, run: Run) -> Run:
         taken = self.taken(run)
-        if self.values[0].together is None:  # Sobol points do best at powers of two
+        if not self.independent:  # Sobol points do best at powers of two
             return run._replace(paths=taken)
         paths = min(run.paths, _GROWTH * taken)
         if paths > taken / 8:  # stop short, since other runs may make up the rest

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 Vector = Float[np.ndarray, " entries"]
 
@@ -51,11 +51,15 @@ class Tally:
 
     @functools.cached_property
     def cautious(self) -> Vector:
-        """That plus its own standard error, which is large if few paths matter."""
-        return self.variance + self._variances.std(axis=0) / len(self.means) ** 0.5
+        """That plus half its own standard error, which is large if few paths matter."""
+        return self.variance + self._variances.std(axis=0) / len(self.means) ** 0.5 / 2
 
-    @property
-    def is_sparse(self) -> bool:
-        """Whether some entry's spread rests on a handful of paths, or on none."""
+    @functools.cached_property
+    def varies(self) -> Bool[np.ndarray, " entries"]:
+        return np.asarray(self.scatter.any(axis=0))
+
+    @functools.cached_property
+    def sparse(self) -> Bool[np.ndarray, " entries"]:
+        """Whether the spread rests on a handful of paths, or on none."""
         noise = self.scatter.std(axis=0) / len(self.scatter) ** 0.5
-        return bool(np.any(noise >= 0.4 * self.scatter.mean(axis=0)))
+        return noise >= 0.4 * self.scatter.mean(axis=0)

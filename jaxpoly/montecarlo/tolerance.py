@@ -135,7 +135,8 @@ class _Search:
     ) -> tuple[Sum, str | None]:
         """The best sum, and what keeps it from the tolerance if anything does."""
         eps = float(np.finfo(self.batch.times.span.dtype).eps)
-        self.ladder = ladder = Ladder(tolerance, self.count << self.lowest, _PILOT, eps)
+        steps, independent = self.count << self.lowest, self.batch.sampler.independent
+        self.ladder = ladder = Ladder(tolerance, steps, independent, _PILOT, eps)
         while True:
             run, best = ladder.next_run()
             if best is not None:
@@ -185,7 +186,7 @@ class _Search:
                 f"Going on would pass max_work={max_work:g} path-steps: raise that or "
                 "the tolerance" + sobol
             )
-        if ladder.taken(run) + run.paths > _MOST_PATHS:
+        if ladder.first(run) + run.paths > _MOST_PATHS:
             return "It needs more than 2³¹ paths: raise the tolerance" + sobol
         return None
 
@@ -206,7 +207,7 @@ class _Search:
     def _parts(self, run: Run) -> Iterator[tuple[Run, list[Tally], Faults]]:
         """The run's values, gaps and faults, in calls of a fraction of a second."""
         batch, sampler = self.batch, self.batch.sampler
-        first, each = self.ladder.taken(run), self.ladder.cost(run._replace(paths=1))
+        first, each = self.ladder.first(run), self.ladder.cost(run._replace(paths=1))
         if not first:
             t0, y0 = batch.times.t0, first_start(batch.y0)
             check_resolution(

@@ -79,7 +79,8 @@ def test_convergence(cli):
 
 
 def test_price(cli):
-    report = cli.json("price --maturities 5 --steps 20 --paths 8192 --plot prices.png")
+    line = "price --maturities 5,5.5 --steps 22 --paths 8192"
+    report = cli.json(f"{line} --plot prices.png")
     for name, exact in [("bonds", 0.77254918), ("call", 0.0255997)]:
         value, stderr = (np.ravel(report[name][x])[0] for x in ("value", "stderr"))
         assert abs(value - exact) < 3 * stderr < 3e-4
@@ -88,6 +89,20 @@ def test_price(cli):
     )
     assert parity == pytest.approx(np.exp(-0.5))
     assert Path("prices.png").read_bytes().startswith(PNG)
+    loan = report["caplet"]["value"] - report["floorlet"]["value"]
+    assert loan == pytest.approx(np.dot(report["bonds"]["value"], [1, -1.02]), abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_price_to_a_tolerance(cli):
+    line = "price --maturities 5 --expiry 2 --strike 0.05 --tolerance 2e-5"
+    report = cli.json(line)
+    assert report["bonds"]["value"] == pytest.approx([0.77254918], abs=2e-5)
+    assert report["caplet"]["value"] == pytest.approx(0.0075265, abs=2e-5)
+    assert report["caplet"]["converged"]
+    assert report["caplet"]["bias"] + report["caplet"]["stderr"] < 2e-5
+    assert f"{report['bonds']['paths']:,}" in cli.text(line)
 
 
 @pytest.mark.parametrize(
@@ -114,6 +129,10 @@ def test_price(cli):
         ("simulate --nonsense", "--nonsense"),
         ("convergence --steps 1,x", "--steps must be a list"),
         ("price --maturities 1,-2", "maturities must be"),
+        ("price --tenor 0", "--tenor must be"),
+        ("price --tolerance 0", "tolerance must be finite and above 0"),
+        ("price --tolerance 1e-4 --paths 64", "leave --paths out"),
+        ("price --max-work 1e6", "needs --tolerance"),
         ("price --expiry 0", "--expiry must be"),
         ("price --y0 inf", "y0 must be"),
         ("price --units percent", "needs --b and --y0"),

@@ -92,3 +92,12 @@ def test_gradient_in_what_the_function_closes_over():
         return paths.tracked[0, 0]
 
     assert jax.grad(integral)(1.0) == pytest.approx(1, abs=1e-6)  # ∫ t eᵗ dt
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_igbm_bond_call():
+    """Against a Crank–Nicolson solution."""
+    from benchmarks.payoffs import bond_call
+
+    assert bond_call(paths=2**18).value == pytest.approx(0.037746, abs=1e-5)
