@@ -1,6 +1,5 @@
 """How paths are stepped on each kind of device."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -8,6 +7,8 @@ from typing import NamedTuple, TypeVar
 import jax
 from jaxtyping import Array, PyTree
 
+from .jaxprs import equations, trace
+from .loop import loop_length
 from .unrolling import LARGEST_STATE
 from .xla import after, stored, stored_for_tangents
 
@@ -18,7 +19,8 @@ T = TypeVar("T")
 _CPU_BLOCK = 2**19
 _ACCELERATOR_BLOCK = 2**26
 _SAVED_BLOCK = 2**27  # bytes of saved states in one block on the CPU
-_FUSED_STEPS = 10  # more would take longer to compile, and save little
+# Operations in one kernel on a GPU, beyond which XLA splits it, and in a draw of noise.
+_FUSED, _DRAW = 2700, 200
 
 
 class Work(NamedTuple):
@@ -54,7 +56,7 @@ class Plan(NamedTuple):
 
     Attributes:
         block: The most paths to step at once.
-        stride: The steps in one round of the loop.
+        stride: The most steps in one round of the loop.
         fuses: Whether noise and step share one kernel.
         branches: Whether to jump over an idle round, or else to run and ignore it.
         staggers: Whether to pad a block whose length is a round number.
@@ -67,6 +69,19 @@ class Plan(NamedTuple):
     branches: bool
     staggers: bool
     saves_lazily: bool = False
+
+    def for_step(self, steps: int, step: Callable, *args: PyTree) -> "Plan":
+        """With no more steps in a round than one kernel can hold.
+
+        It holds fewer if some may be idle. `steps` is 0 if the number is not known.
+        """
+        if self.stride <= 2:
+            return self
+        most = _FUSED // (_DRAW + len(list(equations(trace(step, *args)[0]))))
+        masked = min(self.stride, max(3 * most // 4, 1))
+        longer = range(min(self.stride, most, steps), masked, -1)
+        full = (n for n in longer if n * loop_length(-(-steps // n)) == steps)
+        return self._replace(stride=next(full, masked))
 
     def keep(self, state: PyTree) -> Callable[[T], T]:
         """What to do with noise that is costly to compute twice."""
@@ -112,9 +127,7 @@ def for_accelerator(work: Work) -> Plan:
     """A round is a few launches and one trip through memory, so it takes many steps."""
     width = work.itemsize * work.memory * max(work.numbers, work.widest // 16)
     block = min(_ACCELERATOR_BLOCK // width, 16 * _SAVED_BLOCK // work.saved)
-    longest = _FUSED_STEPS if work.light else 1
-    between_stops = max(work.steps // work.stops, 1)
-    stride = math.ceil(between_stops / math.ceil(between_stops / longest))
+    stride = max(work.steps // work.stops, 1) if work.light else 1
     return Plan(max(1, block), stride, fuses=True, branches=False, staggers=False)
 
 

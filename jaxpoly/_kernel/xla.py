@@ -63,6 +63,37 @@ def exact_products() -> AbstractContextManager:
     return jax.default_matmul_precision(chosen or "highest")
 
 
+def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()`, or `otherwise` on the CPU if it is not needed.
+
+    A GPU would wait for the host at a branch, so it always computes.
+    """
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(needed, compute, lambda: otherwise), default=compute
+    )
+
+
+def until_settled(
+    unsettled: Callable[[T], Array], improve: Callable[[T], T], start: T, most: int
+) -> T:
+    """`improve` up to `most` times. It must leave alone whatever has settled.
+
+    The CPU stops early. A GPU would wait for the host at each test, so it goes on.
+    """
+
+    def early() -> T:
+        return lax.while_loop(
+            lambda x: unsettled(x[1]) & (x[0] < most),
+            lambda x: (x[0] + 1, improve(x[1])),
+            (0, start),
+        )[1]
+
+    return lax.platform_dependent(
+        cpu=early,
+        default=lambda: lax.fori_loop(0, most, lambda _, x: improve(x), start),
+    )
+
+
 def keep_threads(k: Array) -> Array:
     """`k`, by a detour that keeps the enclosing loop on all cores.
 

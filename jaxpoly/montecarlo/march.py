@@ -18,7 +18,7 @@ from .diagnosis import Visits, noted, visiting
 from .grid import Grid
 from .samplers import Keep
 from .scheme import step_fields
-from .start import PerPath
+from .start import PerPath, first_start
 from .tracking import Step
 
 Carried = tuple[State, PyTree]  # the state, and what the trackers carry
@@ -60,12 +60,14 @@ def move(batch: Batch, t: Array, h: Array, state: Carried, areas: Areas) -> Carr
 
 def march(batch: Batch, block: Block) -> tuple[Carried, Visits | None]:
     """What the block's paths carry at each saved time, and some states to examine."""
-    plan, scheme, grid = block.plan, batch.scheme, Grid(batch.times, batch.steps)
+    scheme, grid, h = batch.scheme, Grid(batch.times, batch.steps), batch.times.span
+    known, y0 = batch.steps if grid.uniform else 0, first_start(batch.y0)
+    plan = block.plan.for_step(known, scheme.advance, h, h, y0, scheme.areas(h))
     sampler: Any = batch.sampler
     noise = sampler(
         batch.key, block.index, scheme.noise_shape, grid, batch.blocks.paths
     )
-    rounds = Rounds(plan, grid.rounds(plan.stride), grid.uniform and batch.steps)
+    rounds = Rounds(plan, grid.rounds(plan.stride), known)
 
     def draw(k: Array, h: Array, memory: Any, keep: Keep) -> tuple[tuple, Any]:
         pair, memory = noise.draw(k, h, memory, keep)
@@ -75,9 +77,7 @@ def march(batch: Batch, block: Block) -> tuple[Carried, Visits | None]:
         return move(batch, batch.times.t0 + t, h, state, scaled(normals, h))
 
     start = starts(batch, block)
-    steps = Stepper(
-        rounds, draw, step, batch.times.span, start, scheme.areas(batch.times.span)[1:4]
-    )
+    steps = Stepper(rounds, draw, step, h, start, scheme.areas(h)[1:4])
     visits = visiting(scheme, len(block.index), grid.live_rounds(plan.stride))
 
     def one_round(carry: tuple, i: Array) -> tuple:

@@ -1,5 +1,6 @@
 """Batches of paths."""
 
+import contextlib
 import functools
 import warnings
 from typing import Any
@@ -134,8 +135,9 @@ def simulate(
 def _memory(mesh: Mesh | None) -> int:
     """Bytes of memory behind the default device, or behind all of a mesh."""
     device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return limit * (1 if mesh is None else mesh.size)
+    with contextlib.suppress(jax.errors.JaxRuntimeError):  # it may be only described
+        if limit := (device.memory_stats() or {}).get("bytes_limit"):
+            return limit * (1 if mesh is None else mesh.size)
     return psutil.virtual_memory().total * (1 if mesh is None else jax.process_count())
 
 

@@ -71,6 +71,23 @@ def test_conditional_variance(sampled):
     assert_conditional_mean(deviation**2 - jp.space_space_time_variance(2, W, H), W, H)
 
 
+def test_conditional_moments_of_a_quadratic_form():
+    """Given W and H on [0, 1], ∫W² is quadratic in the later Legendre coefficients."""
+    W, H, K = 0.7, -0.9, 0.2
+    x, weights = np.polynomial.legendre.leggauss(210)
+    u, weights = (x + 1) / 2, weights / 2
+    bases = (np.polynomial.Legendre.basis(k, [0, 1]) for k in range(2, 200))
+    rest = np.array([(2 * p.degree() + 1) ** 0.5 * p.integ(lbnd=0)(u) for p in bases])
+    known = W * u + 6 * H * u * (1 - u)
+    linear, quadratic = rest @ (weights * known), rest * weights @ rest.T
+    variance = linear @ linear + np.sum(quadratic**2) / 2
+    assert jp.space_space_time_variance(1, W, H) == pytest.approx(variance, rel=1e-5)
+
+    cubic = known + 60 * K * u * (1 - u) * (1 - 2 * u)
+    mean = weights @ cubic**2 + 1 / 6 - 1 / 10 - 1 / 42  # the bridge, less two terms
+    assert jp.square_integral_mean(1, W, H, K) == pytest.approx(mean)
+
+
 @pytest.mark.parametrize("with_K", [False, True])
 def test_mean_of_L_between_two_noises(fine_paths, sampled, with_K):
     ts, ws = fine_paths

@@ -73,6 +73,8 @@ def test_reversed_query(long_path):
     forward, backward = areas(long_path, 0.2, 0.7), areas(long_path, 0.7, 0.2)
     np.testing.assert_array_equal(backward.W, -forward.W)
     np.testing.assert_array_equal(backward.H, forward.H)
+    if forward.K is not None:
+        np.testing.assert_array_equal(backward.K, -forward.K)
 
 
 def test_query_has_no_loop(long_path):

@@ -43,7 +43,7 @@ def test_power(dtype, p):
     assert np.all(abs(found - exact) <= allowed)
 
 
-@pytest.mark.parametrize("reach", [1e-6, 4, 250, 1e6, 1e30, np.inf])
+@pytest.mark.parametrize("reach", [1e-6, 4, 250, 1e6, 1e10, 1e30, np.inf])
 def test_sine_and_cosine(dtype, reach):
     x = np.r_[np.linspace(-1, 1, 20_000) * reach, 0, np.nan].astype(dtype)
     sine, cosine = jax.jit(elementary.sine_and_cosine)(x)

@@ -113,6 +113,20 @@ def test_a_pytree_payoff_averages_the_paths_of_simulate(sampler):
     assert jax.tree.map(np.shape, found.stderr) == jax.tree.map(np.shape, found.value)
 
 
+@pytest.mark.parametrize("sampler", ["random", "sobol"])
+def test_a_solver_that_asks_for_K_gets_three_independent_areas(sampler):
+    class Areas(jp.AbstractSolver):
+        uses_K = True
+
+        def advance(self, fields, t, h, y, areas):
+            return jnp.stack(areas[1:4]), None
+
+    sde = jp.SDE(lambda t, y, _: y, lambda t, y, _: y, calculus="stratonovich")
+    options = {"key": KEY, "paths": 4096, "steps": 2, "sampler": sampler}
+    ys = jp.simulate(sde, np.ones(3), 1, method=Areas(), **options).ys[:, 0]
+    assert_covariance(ys, np.diag([1, 1 / 12, 1 / 720]) / 2)
+
+
 def test_printing_shows_the_numbers():
     assert repr(MODEL) == "IGBM(a=0.1, b=0.04, sigma=0.6)"
     still = jp.IGBM(0, 0, 0)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from ..._kernel.xla import only_if
 from .hartman_watson import joint_logpdf, truncation_error
 from .quadrature import Batch, Points, log_integral
 
@@ -113,10 +114,10 @@ def _signed_logpdf(steps: Steps, nodes: int) -> tuple[Batch, Batch]:
         return Steps(first, last, decay, flow, variance)
 
     stayed = _positive_logpdf(only(~crosses & ~impossible, (1, 1, 0)), nodes)
-    crossed = lax.cond(
+    crossed = only_if(
         crosses.any(),
         lambda: _crossing_logpdf(only(crosses, (1, 0, -1)), nodes),
-        lambda: stayed,
+        stayed,
     )
     logpdf, error = jnp.where(crosses[None], jnp.stack(crossed), jnp.stack(stayed))
     return jnp.where(impossible, -jnp.inf, logpdf), jnp.where(impossible, 0, error)

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
+
+from ..._kernel.xla import until_settled
 
 Batch = Float[Array, " batch"]
 Points = Float[Array, "#points batch"]
@@ -52,12 +54,8 @@ def _peak(
     stencil = jnp.array([[-1], [0], [1]], start.dtype)
     rounding = 100 * float(jnp.finfo(start.dtype).eps)
 
-    def unsettled(carry: tuple[int, Array]) -> Bool[Array, ""]:
-        count, (_, _, reach) = carry
-        return jnp.any(reach != 0) & (count < _MAX_STEPS)
-
-    def improve(carry: tuple[int, Array]) -> tuple[int, Array]:
-        count, (v, width, reach) = carry
+    def improve(state: Array) -> Array:
+        v, width, reach = state
         left, middle, right = log_f(v[None] + width[None] * stencil)
         resolution = jnp.maximum(1, rounding * jnp.abs(middle))
         bend = jnp.maximum((2 * middle - left - right) / resolution, 0.25)
@@ -68,10 +66,10 @@ def _peak(
         shrink = jnp.maximum(shrink, width / _MAX_WIDTH)
         settled = jnp.abs(step) / width + jnp.abs(shrink - 1) < 0.2
         reach = jnp.where(settled, 0, jnp.copysign(limit, step))
-        return count + 1, jnp.stack([v + step, width / shrink, reach])
+        return jnp.stack([v + step, width / shrink, reach])
 
     state = jnp.stack([start, width, jnp.full_like(start, _FIRST_REACH)])
-    _, (peak, width, _) = lax.while_loop(unsettled, improve, (0, state))
+    peak, width, _ = until_settled(lambda x: x[2].any(), improve, state, _MAX_STEPS)
     return peak, width
 
 
