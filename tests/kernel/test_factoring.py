@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
-from jaxpoly.solvers.fields import bracket_trace
+from jaxpoly.brownian.areas import space_space_time_matrix
+from jaxpoly.solvers.fields import bracket_trace, double_bracket, mean_L_brackets
 
 B = np.random.default_rng(0).normal(size=(3, 3))
 T, Y, W = jnp.array(0.4), jnp.array([0.5, 1.5, 0.9]), jnp.array([0.3, -1.1, 0.7])
@@ -79,3 +80,24 @@ def test_the_brackets_trace_is_that_of_the_dense_matrix(name):
 
     both = jax.jit(lambda: (trace(factored), trace(dense)))()
     np.testing.assert_allclose(*both, rtol=1e-11)
+
+
+@pytest.mark.parametrize("K", [None, W**2 / 9])
+def test_the_brackets_sum_is_that_over_every_pair_of_noises(K):
+    diffusion = lambda t, y, _: ROW_SCALED["einsum"](t, y)  # noqa: E731
+    sde = jp.SDE(
+        lambda t, y, _: y[::-1] ** 2, diffusion, calculus="ito", noise_shape=(3,)
+    )
+    fields, areas = sde.fields("ito"), jp.Areas(T, W, jnp.sin(9 * W), K)
+
+    def pair(v, w):
+        i, j = ([None if x is None else x @ e for x in areas[1:4]] for e in (v, w))
+        weight = space_space_time_matrix(T, i, j, v @ w)
+        return weight * double_bracket(fields, v, w, T)(T, Y)
+
+    @jax.jit
+    def both():
+        each = jax.vmap(jax.vmap(pair, (0, None)), (None, 0))(np.eye(3), np.eye(3))
+        return mean_L_brackets(fields, T, Y, areas), each.sum(axis=(0, 1))
+
+    np.testing.assert_allclose(*both(), rtol=1e-11)
