@@ -20,9 +20,10 @@ from . import common as c
 from .common import KEY
 
 
-def heston(case, paths, steps, x=None, sampler="sobol", key=KEY):
+def heston(case, paths, steps, x=None, sampler="sobol", expiry=None):
     """The discounted put, call and price. `x` replaces (κ, θ, σ, ρ, v0)."""
-    (*parameters, rate), (spot, v0), expiry, _ = exact.HESTON[case]
+    (*parameters, rate), (spot, v0), published, _ = exact.HESTON[case]
+    expiry = expiry or published
     *parameters, v0 = (*parameters, v0) if x is None else x
 
     def payoff(ys):
@@ -31,7 +32,7 @@ def heston(case, paths, steps, x=None, sampler="sobol", key=KEY):
         return jnp.stack(values) * np.exp(-rate * expiry)
 
     model = jp.Heston(*parameters, rate)
-    settings = {"key": key, "paths": paths, "steps": steps, "sampler": sampler}
+    settings = {"key": KEY, "paths": paths, "steps": steps, "sampler": sampler}
     return jp.expectation(payoff, model, [spot, v0], expiry, **settings)
 
 
@@ -56,25 +57,27 @@ def heston_prices():
 
 def heston_gradient():
     rows = []
-    for case in ("andersen_1", "andersen_3"):
-        (*parameters, rate), (spot, v0), expiry, _ = exact.HESTON[case]
+    for case, expiry in [("andersen_1", 1), ("andersen_1", 10), ("andersen_3", 5)]:
+        (*parameters, rate), (spot, v0), *_ = exact.HESTON[case]
         x = np.array([*parameters, v0])
 
-        def fourier(*x, rest=(rate, spot), expiry=expiry):
-            return exact.heston_call(*x[:4], *rest, x[4], expiry, rest[1])
+        def fourier(*x, rate=rate, spot=spot, expiry=expiry):
+            return exact.heston_call(*x[:4], rate, spot, x[4], expiry, spot)
 
-        price = functools.partial(heston, case, 2**19, 16 * expiry)
-        ratios = jax.jacfwd(price)(x).batches[:, 0] / exact.slopes(fourier, x) - 1
+        price = functools.partial(heston, case, 2**20, 16 * expiry, expiry=expiry)
+        ratios = jax.jacfwd(price)(x).batches[:, 1] / exact.slopes(fourier, x) - 1
         pairs = zip(ratios.mean(axis=0), ratios.std(axis=0) / 31**0.5, strict=True)
         rows.append(
-            (case, *(f"{error:+.1%} ± {stderr:.1%}" for error, stderr in pairs))
+            (case, expiry, *(f"{x:+.1%} ± {stderr:.1%}" for x, stderr in pairs))
         )
-    header = ["case", "κ", "θ", "σ", "ρ", "v0"]
-    c.table("The gradient's error, 2¹⁹ Sobol paths, 16 steps a year", header, rows)
+    header = ["case", "years", "κ", "θ", "σ", "ρ", "v0"]
+    c.table(
+        "The call's gradient's error, 2²⁰ Sobol paths, 16 steps a year", header, rows
+    )
 
 
 def quantlib(case, paths, steps):
-    """A call that gives the put's value and standard error, by Andersen's QE-M step."""
+    """A call that gives the call's value and standard error, by Andersen's QE-M step."""
     import QuantLib as ql
 
     (kappa, theta, sigma, rho, rate), (spot, v0), expiry, _ = exact.HESTON[case]
@@ -86,7 +89,7 @@ def quantlib(case, paths, steps):
     process = ql.HestonProcess(*curves, quote, v0, kappa, theta, sigma, rho)
 
     def run():
-        payoff = ql.PlainVanillaPayoff(ql.Option.Put, spot)
+        payoff = ql.PlainVanillaPayoff(ql.Option.Call, spot)
         option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + 365 * expiry))
         option.setPricingEngine(
             ql.MCEuropeanHestonEngine(
@@ -98,7 +101,7 @@ def quantlib(case, paths, steps):
     return run
 
 
-def heston_speed(case="andersen_1", steps=160, few=8192, many=2**18, target=0.01):
+def heston_speed(case="andersen_1", steps=160, few=4096, many=2**18, target=0.01):
     calls = {
         "random": lambda: heston(case, many, steps, sampler="random"),
         "sobol": lambda: heston(case, many, steps),
@@ -107,7 +110,7 @@ def heston_speed(case="andersen_1", steps=160, few=8192, many=2**18, target=0.01
         calls["QuantLib"] = quantlib(case, few, steps)
     except ImportError:
         print("\nQuantLib is not installed.")
-    times = c.race(calls, rounds=4)
+    times = c.race(calls, rounds=3)
     cost = {
         k: t.best / steps / (few if k == "QuantLib" else many) for k, t in times.items()
     }
@@ -116,15 +119,16 @@ def heston_speed(case="andersen_1", steps=160, few=8192, many=2**18, target=0.01
     header = ["", "ns per path-step", "times faster than QuantLib", "first call, s"]
     c.table(f"Heston, {case}, {steps} steps", header, rows)
 
-    steps = 80  # whose bias is well within the target
+    steps = 40
     paths = next(
-        2**n for n in range(20, 26) if 2 * heston(case, 2**n, steps).stderr[0] < target
+        2**n for n in range(22, 26) if 2 * heston(case, 2**n, steps).stderr[1] < target
     )
-    seconds = c.race({"": lambda: heston(case, paths, steps)}, rounds=1)[""].best
-    error = float(heston_errors(case, heston(case, paths, steps))[0])
+    start = time.perf_counter()
+    error = float(heston_errors(case, heston(case, paths, steps))[1])
+    seconds = time.perf_counter() - start
     rows = [("Sobol", paths, seconds, error)]
     if "QuantLib" in calls:
-        needed = few * (2 * calls["QuantLib"]()[1] / target) ** 2
+        needed = few * (2 * quantlib(case, few, steps)()[1] / target) ** 2
         rows.append(("QuantLib, scaled", needed, needed * steps * base, "-"))
     header = ["", "paths", "seconds", "error"]
     c.table(f"Two standard errors within {target}, at {steps} steps", header, rows)

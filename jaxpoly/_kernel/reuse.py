@@ -1,32 +1,20 @@
-"""Keeping compiled code from one call to the next, where that is safe."""
+"""Code that a fit calls some dozens of times, so that compiling is most of its cost."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from .jaxprs import debugging
 from .staging import is_library_code
-from .xla import tuned_jit
+from .xla import QUICK_TO_COMPILE, cpu_jit, platform
 
 T = TypeVar("T")
 
-
-def reusing_jit(function: Callable[..., T], model: PyTree) -> Callable[..., T]:
-    """`equinox.filter_jit` of a function that is to be given models like this one.
-
-    Later calls reuse its code, unless the model holds a user's functions, which may
-    have come to compute something else.
-    """
-    run = _shared if is_library_code(model) else tuned_jit(lambda *x: _call(*x))
-
-    def call(*args: Any) -> T:
-        leaves, structure = jax.tree.flatten(args)
-        arrays, rest = eqx.partition(leaves, eqx.is_array)
-        return run((function, structure, tuple(rest)), arrays)
-
-    return call
+_QUICK = QUICK_TO_COMPILE | {"xla_llvm_disable_expensive_passes": True}
 
 
 def _call(static: tuple, arrays: list) -> PyTree:
@@ -34,4 +22,41 @@ def _call(static: tuple, arrays: list) -> PyTree:
     return function(*structure.unflatten(eqx.combine(arrays, list(rest))))
 
 
-_shared = tuned_jit(_call)
+def _jits(call: Callable) -> tuple[Any, Any]:
+    return jax.jit(call, static_argnums=0), cpu_jit(call, _QUICK)
+
+
+_shared = _jits(_call)
+_compiling: dict[Callable, Future] = {}
+
+
+class Reused(Generic[T]):
+    """`equinox.filter_jit` of a function that is to be given models like `model`.
+
+    Later fits reuse its code, unless the model holds a user's functions, which may
+    have come to compute something else.
+    """
+
+    def __init__(self, function: Callable[..., T], model: PyTree) -> None:
+        self._function = function
+        self._jits = _shared if is_library_code(model) else _jits(lambda *x: _call(*x))
+
+    def __call__(self, *args: Any) -> T:
+        if pending := _compiling.pop(self._function, None):
+            wait([pending])
+        run, inputs = self._prepared(args)
+        return run(*inputs)
+
+    def compile_ahead(self, *args: Any) -> None:
+        """Start compiling for such arguments, on another thread."""
+        if self._jits is _shared and not debugging():
+            run, inputs = self._prepared(args)
+            pool = ThreadPoolExecutor(1)
+            _compiling[self._function] = pool.submit(run.lower(*inputs).compile)
+            pool.shutdown(wait=False)
+
+    def _prepared(self, args: tuple) -> tuple[Any, tuple]:
+        leaves, structure = jax.tree.flatten(args)
+        arrays, rest = eqx.partition(leaves, eqx.is_array)
+        static = self._function, structure, tuple(rest)
+        return self._jits[platform(arrays) == "cpu"], (static, arrays)

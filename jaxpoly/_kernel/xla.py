@@ -1,7 +1,9 @@
 """Options and workarounds for XLA. Those for its CPU backend reach no other."""
 
+import functools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -18,8 +20,8 @@ T = TypeVar("T")
 # XLA stops at 256-bit vectors unless asked; a CPU without AVX-512 ignores this.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
-# For the likelihood's Hessians. JAX 0.10 still has XLA's older emitters, which halve
-# the time to compile them and to run them.
+# For fits. JAX 0.10 still has XLA's older emitters, which compile sooner, and halve the
+# time to run the likelihood's Hessians.
 QUICK_TO_COMPILE = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 )
@@ -27,13 +29,18 @@ QUICK_TO_COMPILE = (
 _PARTS = {"float32": "float32", "float64": "float64", "uint32": "float32"}
 
 _probe = jax.jit(lambda: jnp.zeros(()))
+_enclosing: ContextVar[str | None] = ContextVar("platform", default=None)
+
+
+def inside_jit() -> bool:
+    return is_traced(_probe())
 
 
 def platform(inputs: PyTree) -> str | None:
     """Where a call made now would run, or None if an enclosing `jit` will decide."""
     probe = _probe()  # a tracer inside any `jit`, even one with no inputs
     if is_traced(probe):
-        return None
+        return _enclosing.get()
     arrays = [x for x in jax.tree.leaves(inputs) if isinstance(x, jax.Array)]
     known = [x for x in (probe, *arrays) if not is_traced(x)]
     platforms = {device.platform for x in known for device in x.devices()}
@@ -42,13 +49,28 @@ def platform(inputs: PyTree) -> str | None:
 
 def compiler_options(inputs: PyTree) -> dict[str, Any] | None:
     """The options for a call made now: JAX takes them on the outermost `jit` only."""
-    return _CPU_OPTIONS if not is_traced(inputs) and platform(inputs) == "cpu" else None
+    outermost = not (is_traced(inputs) or inside_jit())
+    return _CPU_OPTIONS if outermost and platform(inputs) == "cpu" else None
+
+
+def cpu_jit(function: Callable[[Any, PyTree], T], options: dict[str, Any]) -> Any:
+    """The outermost `jit` of f(static, inputs), which need trace no other platform."""
+
+    @functools.wraps(function)
+    def on_cpu(static: Any, inputs: PyTree) -> T:
+        token = _enclosing.set("cpu")
+        try:
+            return function(static, inputs)
+        finally:
+            _enclosing.reset(token)
+
+    return jax.jit(on_cpu, static_argnums=0, compiler_options=_CPU_OPTIONS | options)
 
 
 def tuned_jit(function: Callable[[Any, PyTree], T]) -> Callable[[Any, PyTree], T]:
     """`jax.jit` of f(static, inputs), with wide vectors where they can be asked for."""
     plain = jax.jit(function, static_argnums=0)
-    wide = jax.jit(function, static_argnums=0, compiler_options=_CPU_OPTIONS)
+    wide = cpu_jit(function, {})
     return lambda static, inputs: (wide if compiler_options(inputs) else plain)(
         static, inputs
     )

@@ -1,5 +1,7 @@
 """The shift with which a model reprices a whole curve."""
 
+import dataclasses
+
 import numpy as np
 from scipy import optimize
 
@@ -9,13 +11,16 @@ from .pricers import Curve
 _REACH = 50.0  # of the shift's integral over one piece
 
 
-def bootstrap(curve: Curve, prices: np.ndarray, yields: np.ndarray) -> Shift:
-    """One constant piece for each maturity, found from the shortest up.
+def bootstrap(
+    curve: Curve, prices: np.ndarray, yields: np.ndarray
+) -> tuple[Shift, Curve]:
+    """The shift, with a constant piece for each maturity, and the curve that has it.
 
     `prices` are the model's on the curve's dates, with no shift. A shift multiplies
     each by the exponential of its integral, so nothing is simulated again.
     """
-    logs, times, values = np.log(prices.astype(float)), [0.0], []
+    unshifted, times, values = np.log(prices.astype(float)), [0.0], []
+    logs = unshifted
     for row in np.unique(curve.final, return_index=True)[1]:
         last = curve.final[row]
         end, quote = float(curve.dates[last]), float(yields[row])
@@ -29,7 +34,9 @@ def bootstrap(curve: Curve, prices: np.ndarray, yields: np.ndarray) -> Shift:
         logs = logs + integral * passed
         times.append(end)
         values.append(integral / length)
-    return Shift(times[1:], values)
+    return Shift(times[1:], values), dataclasses.replace(
+        curve, shifted=logs - unshifted
+    )
 
 
 def _at_par(worth: np.ndarray, passed: np.ndarray, coupon: float, end: float) -> float:

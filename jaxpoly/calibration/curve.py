@@ -121,9 +121,7 @@ def _shifted(
     prices = reprice(problem, found, key)[0].value
     if not (prices > 0).all():
         raise ValueError(f"Bond prices overflow or vanish under {found.model}")
-    shift = bootstrap(curve, prices, problem.market)
-    shifted = np.asarray(shift.integral(curve.dates), float)
-    curve = dataclasses.replace(curve, shifted=shifted)
+    shift, curve = bootstrap(curve, prices, problem.market)
     return dataclasses.replace(problem, pricer=curve), shift
 
 

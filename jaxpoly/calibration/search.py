@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy import optimize
 
 from .. import _checks
-from .._kernel.reuse import reusing_jit
+from .._kernel.reuse import Reused
 from ..montecarlo.averages import Estimate, derived
 from .constraints import Constraints, unconstrain
 from .pricers import AbstractPricer
@@ -92,10 +92,13 @@ def search(
         start, levels if positive else None, sized=(levels, float(problem.level))
     )
     origin, losses = np.array(free, float), []
-    linearised = reusing_jit(_linearised, model)
 
     def point(x: np.ndarray) -> list:
         return [np.asarray(v, f.dtype) for v, f in zip(x, free, strict=True)]
+
+    linearised = Reused(_linearised, model)
+    linearised.compile_ahead(problem, rebuild, point(origin), key)
+    Reused(_repriced, model).compile_ahead(problem, rebuild(free)[0], start[1], key)
 
     @functools.lru_cache(2)
     def evaluate(*x: float) -> tuple[np.ndarray, np.ndarray]:
@@ -137,7 +140,7 @@ def reprice(
 ) -> tuple[Estimate, Estimate]:
     """The prices and the quotes, in NumPy, from more paths and steps than a search."""
     y0 = np.asarray(found.y0, _checks.float_dtype(None, found.model))
-    estimates = reusing_jit(_repriced, found.model)(problem, found.model, y0, key)
+    estimates = Reused(_repriced, found.model)(problem, found.model, y0, key)
     return jax.tree.map(np.asarray, estimates)
 
 
@@ -147,13 +150,11 @@ def _linearised(
     x, unravel = ravel_pytree(free)
     pricer, paths, key = problem.pricer, problem.paths, jax.random.clone(key)
     market, unit = problem.market.astype(x.dtype), problem.tolerance.astype(x.dtype)
-    # One block compiles sooner.
-    sizes = {"paths": paths, "steps": problem.steps, "block_size": paths}
 
     def residuals(x: Array) -> tuple[Array, Array]:
         model, y0 = rebuild(unravel(x))
-        prices = pricer.prices(model, y0, key=key, **sizes).value
-        misfit = (pricer.quotes(prices, model, y0) - market) / unit
+        prices = pricer.prices(model, y0, key=key, paths=paths, steps=problem.steps)
+        misfit = (pricer.quotes(prices.value, model, y0) - market) / unit
         misfit = jnp.append(misfit / len(misfit) ** 0.5, _FLOOR**0.5)
         excess = jnp.log(jnp.maximum(problem.stiffness(model), 1))
         # In proportion to the misfit, so that it holds however poor the fit is.

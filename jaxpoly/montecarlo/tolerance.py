@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .. import _checks
 from .._kernel.blocks import Blocks
-from .._kernel.xla import platform
+from .._kernel.xla import inside_jit
 from .._progress import bar
 from ..models.base import AbstractModel
 from .averages import Estimate, refuse_failures
@@ -47,7 +47,7 @@ def sizes(paths: Any, steps: Any, tolerance: Any, y0: Any) -> dict[str, Any]:
         if paths is None or steps is None:
             raise TypeError("Give both paths and steps, or else a tolerance")
         return {"paths": paths, "steps": steps}
-    if _checks.is_traced((tolerance, y0)) or platform(()) is None:
+    if _checks.is_traced((tolerance, y0)) or inside_jit():
         raise TypeError(_TRACED)
     _checks.positive("tolerance", tolerance)
     if np.ndim(tolerance):

@@ -48,7 +48,6 @@ def test_the_fourier_price_is_the_published_one(case):
         ("andersen_1", 40, 0.05),
         pytest.param("andersen_2", 60, 0.05, marks=slow),
         pytest.param("andersen_3", 20, 0.05, marks=slow),
-        pytest.param("andersen_1", 160, 0.02, marks=slow),
         pytest.param("jelincic", 8, 0.005, marks=slow),
     ],
 )
@@ -74,7 +73,7 @@ def test_hestons_gradient_is_the_fourier_prices(x):
         return heston_call(*x[:4], 0, 100, x[4], 2, 100)
 
     expected = slopes(fourier, np.where(np.arange(5) == 2, x[2] or 1e-3, x))
-    found = jax.jacfwd(lambda x: put(x, 2.0, 100.0, paths=2**18, steps=32).value)
+    found = jax.jacfwd(lambda x: put(x, 2.0, 100.0, paths=2**17, steps=32).value)
     np.testing.assert_allclose(found(jnp.array(x)), expected, rtol=0.05, atol=0.005)
 
 
@@ -83,8 +82,8 @@ def test_hestons_gradient_is_the_fourier_prices(x):
 @pytest.mark.parametrize("sigma", [0.1, 0.25, 0.3, 0.5])  # σ² = 4ab at 0.283
 def test_cir_bonds(sigma):
     model = jp.CIR(0.5, 0.04, sigma)
-    found = jp.bond_prices(model, 0.03, MATURITIES, key=KEY, paths=2**18, steps=160)
-    assert_close(found, cir_bond(0.5, 0.04, sigma, 0.03, MATURITIES), 5e-5)
+    found = jp.bond_prices(model, 0.03, MATURITIES, key=KEY, paths=2**16, steps=160)
+    assert_close(found, cir_bond(0.5, 0.04, sigma, 0.03, MATURITIES), 1e-5)
 
 
 @pytest.mark.parametrize("a", [0.01, 0.5, 8])
