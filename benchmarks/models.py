@@ -56,24 +56,25 @@ def heston_prices():
 
 
 def heston_gradient():
+    first, third = (0.5, 0.04, 1, -0.9, 0.04), (1, 0.09, 1, -0.3, 0.09)
     rows = []
-    for case, expiry in [("andersen_1", 1), ("andersen_1", 10), ("andersen_3", 5)]:
-        (*parameters, rate), (spot, v0), *_ = exact.HESTON[case]
-        x = np.array([*parameters, v0])
+    for x, years in [
+        ((1.5, 0.04, 0.6, -0.7, 0.06), 1),
+        (first, 1),
+        (third, 5),
+        (first, 10),
+    ]:
 
-        def fourier(*x, rate=rate, spot=spot, expiry=expiry):
-            return exact.heston_call(*x[:4], rate, spot, x[4], expiry, spot)
+        def fourier(*x, years=years):
+            return exact.heston_call(*x[:4], 0, 100, x[4], years, 100)
 
-        price = functools.partial(heston, case, 2**20, 16 * expiry, expiry=expiry)
-        ratios = jax.jacfwd(price)(x).batches[:, 1] / exact.slopes(fourier, x) - 1
-        pairs = zip(ratios.mean(axis=0), ratios.std(axis=0) / 31**0.5, strict=True)
-        rows.append(
-            (case, expiry, *(f"{x:+.1%} ± {stderr:.1%}" for x, stderr in pairs))
-        )
-    header = ["case", "years", "κ", "θ", "σ", "ρ", "v0"]
-    c.table(
-        "The call's gradient's error, 2²⁰ Sobol paths, 16 steps a year", header, rows
-    )
+        price = functools.partial(heston, "andersen_1", 2**20, 16 * years, expiry=years)
+        slopes = jax.jacfwd(price)(np.array(x)).batches[:, 1]
+        errors = slopes / exact.slopes(fourier, np.array(x)) - 1
+        pairs = zip(errors.mean(axis=0), errors.std(axis=0) / 31**0.5, strict=True)
+        rows.append((x, years, *(f"{e:+.1%} ± {stderr:.1%}" for e, stderr in pairs)))
+    header = ["at", "years", "κ", "θ", "σ", "ρ", "v0"]
+    c.table("Errors in a call's gradient, 2²⁰ paths, 16 steps a year", header, rows)
 
 
 def quantlib(case, paths, steps):

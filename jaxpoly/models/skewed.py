@@ -43,5 +43,6 @@ def skewed(spread: Array, gamma: Array, z: Array) -> Array:
     density = jnp.sqrt(precision) * jnp.exp((z - x) * (z + x) / 2)
 
     size = (gamma - 1) * spread
-    cubic = spread * size**2 / (6 * (1 + spread**2 + 4 * size**2) ** 3)
+    fading = 1 + spread**2 + 4 * size**2  # whose cube can overflow
+    cubic = spread / fading * (size / fading) ** 2 / 6
     return density * (1 + cubic * x * (x**2 - 3)) ** 2 / (1 + 6 * cubic**2)

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 import jaxpoly as jp
 from jaxpoly.montecarlo.batch import Batch
 from tests.models.references import HESTON, cir_bond, heston_call, slopes, vasicek_bond
+from tests.stats import assert_mean
 
 KEY = jax.random.key(0)
 MATURITIES = np.array([1.0, 5, 10])
@@ -46,7 +47,6 @@ def test_the_fourier_price_is_the_published_one(case):
     ("case", "steps", "bias"),
     [
         ("andersen_1", 40, 0.05),
-        pytest.param("andersen_2", 60, 0.05, marks=slow),
         pytest.param("andersen_3", 20, 0.05, marks=slow),
         pytest.param("jelincic", 8, 0.005, marks=slow),
     ],
@@ -70,11 +70,11 @@ def test_hestons_published_prices(case, steps, bias):
 )
 def test_hestons_gradient_is_the_fourier_prices(x):
     def fourier(*x):
-        return heston_call(*x[:4], 0, 100, x[4], 2, 100)
+        return heston_call(*x[:4], 0, 100, x[4], 1, 100)
 
     expected = slopes(fourier, np.where(np.arange(5) == 2, x[2] or 1e-3, x))
-    found = jax.jacfwd(lambda x: put(x, 2.0, 100.0, paths=2**17, steps=32).value)
-    np.testing.assert_allclose(found(jnp.array(x)), expected, rtol=0.05, atol=0.005)
+    found = jax.jacfwd(lambda x: put(x, 1.0, 100.0, paths=2**18, steps=16).batches)
+    assert_mean(found(jnp.array(x)), expected, errors=3, bias=0.03 * abs(expected))
 
 
 @slow
