@@ -74,11 +74,11 @@ def heston_gradient():
         pairs = zip(errors.mean(axis=0), errors.std(axis=0) / 31**0.5, strict=True)
         rows.append((x, years, *(f"{e:+.1%} ± {stderr:.1%}" for e, stderr in pairs)))
     header = ["at", "years", "κ", "θ", "σ", "ρ", "v0"]
-    c.table("Errors in a call's gradient, 2²⁰ paths, 16 steps a year", header, rows)
+    c.table("A call's gradient, 2²⁰ paths, 16 steps a year", header, rows)
 
 
 def quantlib(case, paths, steps):
-    """A call that gives the call's value and standard error, by Andersen's QE-M step."""
+    """A function for the call's value and standard error, by Andersen's QE-M step."""
     import QuantLib as ql
 
     (kappa, theta, sigma, rho, rate), (spot, v0), expiry, _ = exact.HESTON[case]
