@@ -64,7 +64,10 @@ class Fit:
 
     @functools.cached_property
     def residuals(self) -> Float[np.ndarray, " steps"]:
-        """One for each interval: independent standard normals if the model is right."""
+        """One for each interval: independent standard normals if the model is right.
+
+        A step whose density is far off, as `warnings` then says, may give NaN.
+        """
         return self._family.residuals(self._estimate.peak.theta)
 
     def __repr__(self) -> str:

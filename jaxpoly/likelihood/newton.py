@@ -51,7 +51,9 @@ def maximise(
             target = (x + target) / 2
         else:
             break
-        x, here = target, there
+        gain, x, here = there.value - here.value, target, there
+        if slope > 1e-2 and gain < 1e-5:  # the expansion keeps misleading, as at a kink
+            break
     return x, here, False
 
 

@@ -118,6 +118,16 @@ def test_ckls_finds_the_power_and_its_error_from_the_profile():
         assert drop == pytest.approx(0.5, abs=0.02)
 
 
+def test_values_near_zero_do_not_draw_ckls_to_a_false_peak():
+    values = exact_cir((1.0, 0.04, 0.25), seed=2)
+    with pytest.warns(CalibrationWarning, match="steps may be off"):
+        result = jp.fit(values, DT, model=jp.CKLS)
+    gain = result.log_likelihood - jp.fit(values, DT, model=jp.CIR).log_likelihood
+    assert result.converged
+    assert abs(result.model.gamma - 0.5) < 2 * result.stderr.gamma
+    assert abs(gain) < result.log_likelihood_error + stats.chi2.ppf(0.95, 1) / 2
+
+
 def test_noise_that_falls_with_the_level_puts_gamma_on_its_bound():
     with pytest.warns(CalibrationWarning, match="highest at gamma = 0"):
         result = jp.fit(30 - VALUES, DT, model=jp.CKLS)

@@ -1,5 +1,7 @@
 """The density of CKLS: the bridge's average, in a coordinate known in closed form."""
 
+import math
+
 import jax.numpy as jnp
 
 from .bridge import Chart, Grid, bridge
@@ -8,7 +10,9 @@ from .normal import log_ratio
 from .quadrature import Batch
 from .ratios import exprel, logrel
 
-_HOLD_FROM, _HOLD_AT = 0.3, 0.1  # shares of the way from the end of x to the line
+_GIVE = 0.2  # how far above a floor it begins to act
+_HOLD = 0.1  # the least share of the way from the end of x to the line
+_WELL = 0.4  # how far V may sink below what mean reversion explains
 
 
 def ckls(
@@ -44,8 +48,13 @@ def ckls(
     mu = drift / k - (1 - q) * k / 2
     potential = (mu**2 + q * drift - push + (1 - q) * q * k**2 / 2) / 2
 
-    # The chance that the bridge reaches the end of x, where y is 0 or infinite.
-    escape = jnp.exp(-2 * (1 + p * span) / ((p * kappa) ** 2 + 1e-30))
+    # x ends where y is 0 or infinite, and the bridge gets there with a chance of
+    # exp(−2 x₀ x₁), measured from that end. The grid counts such paths as if they
+    # lived, which would draw a fit towards the end. So V gets a floor, and the average
+    # a factor that falls as √(2π x₀ x₁), as the slowest Bessel bridge's does.
+    clearance = jnp.exp(p * rise) / ((p * kappa) ** 2 + 1e-8)  # x₀ x₁
+    potential = _floored(potential, -(decay * (1 + gamma) + _WELL)[None, None])
+    survival = jnp.log(-jnp.expm1(-math.tau * clearance)) / 2
     logpdf, error = bridge(
         Chart(
             distance=span / kappa,
@@ -53,15 +62,21 @@ def ckls(
             log_start=log_kappa + log_y0,
             log_end=log_kappa + log_y0 + gamma * rise,
             potential=potential,
-            error=escape,
+            error=2 * jnp.exp(-2 * clearance),
         )
     )
+    logpdf += survival
     return jnp.where(possible, logpdf, -jnp.inf), jnp.where(possible, error, 0)
 
 
 def _short_of_the_end(across: Grid, p: Grid) -> Grid:
     """x ends at 1 + p · across = 0. Points near or past that are smoothly held back."""
     room = 1 + p * across
-    near, give = room < _HOLD_FROM, _HOLD_FROM - _HOLD_AT
-    held = _HOLD_FROM + give * jnp.tanh((room - _HOLD_FROM) / give)
-    return jnp.where(near, (held - 1) / jnp.where(near, p, 1), across)
+    near = room < _HOLD + _GIVE
+    return jnp.where(near, (_floored(room, _HOLD) - 1) / jnp.where(near, p, 1), across)
+
+
+def _floored(x: Grid, floor: Grid | float) -> Grid:
+    """The greater of the two, with two continuous derivatives for Newton's method."""
+    start = floor + _GIVE
+    return jnp.where(x < start, start + _GIVE * jnp.tanh((x - start) / _GIVE), x)
