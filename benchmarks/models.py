@@ -4,6 +4,7 @@ Name some of the sections on the command line to run only those.
 """
 
 import functools
+import importlib.util
 import subprocess
 import sys
 import time
@@ -18,6 +19,8 @@ from tests.models import references as exact
 
 from . import common as c
 from .common import KEY
+
+HAS_QUANTLIB = importlib.util.find_spec("QuantLib") is not None
 
 
 def heston(case, paths, steps, x=None, sampler="sobol", expiry=None):
@@ -102,15 +105,13 @@ def quantlib(case, paths, steps):
     return run
 
 
-def heston_speed(case="andersen_1", steps=160, few=4096, many=2**18, target=0.01):
+def heston_speed(case="andersen_1", steps=160, few=4096, many=2**18):
     calls = {
         "random": lambda: heston(case, many, steps, sampler="random"),
         "sobol": lambda: heston(case, many, steps),
     }
-    try:
+    if HAS_QUANTLIB:
         calls["QuantLib"] = quantlib(case, few, steps)
-    except ImportError:
-        print("\nQuantLib is not installed.")
     times = c.race(calls, rounds=3)
     cost = {
         k: t.best / steps / (few if k == "QuantLib" else many) for k, t in times.items()
@@ -120,17 +121,22 @@ def heston_speed(case="andersen_1", steps=160, few=4096, many=2**18, target=0.01
     header = ["", "ns per path-step", "times faster than QuantLib", "first call, s"]
     c.table(f"Heston, {case}, {steps} steps", header, rows)
 
-    steps = 40
-    paths = next(
-        2**n for n in range(22, 26) if 2 * heston(case, 2**n, steps).stderr[1] < target
-    )
-    start = time.perf_counter()
-    error = float(heston_errors(case, heston(case, paths, steps))[1])
-    seconds = time.perf_counter() - start
-    rows = [("Sobol", paths, seconds, error)]
-    if "QuantLib" in calls:
-        needed = few * (2 * quantlib(case, few, steps)()[1] / target) ** 2
-        rows.append(("QuantLib, scaled", needed, needed * steps * base, "-"))
+
+def heston_time(case="andersen_1", steps=40, few=16_384, target=0.01):
+    """Sobol points gain little on this case, so both draw at random."""
+
+    def run(paths):
+        return heston(case, paths, steps, sampler="random")
+
+    paths = int(2**20 * (2 * run(2**20).stderr[1] / target) ** 2)
+    error = float(heston_errors(case, run(paths))[1])
+    rows = [("jaxpoly", f"{paths:,}", c.seconds(lambda: run(paths)), error)]
+    if HAS_QUANTLIB:
+        scale = paths / few
+        seconds = min(c.seconds(quantlib(case, few, steps)) for _ in range(3))
+        rows.append(
+            (f"QuantLib, scaled from {few:,}", f"{paths:,}", scale * seconds, "-")
+        )
     header = ["", "paths", "seconds", "error"]
     c.table(f"Two standard errors within {target}, at {steps} steps", header, rows)
 
@@ -182,7 +188,8 @@ def example():
     print(f"{time.perf_counter() - start:.1f} s, for the whole process")
 
 
-SECTIONS = curves, heston_prices, heston_gradient, heston_speed, short_rates, example
+SECTIONS = [curves, heston_prices, heston_gradient, heston_speed, heston_time]
+SECTIONS += [short_rates, example]
 
 if __name__ == "__main__":
     c.machine()
