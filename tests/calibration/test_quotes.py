@@ -7,7 +7,7 @@ import pytest
 from scipy.special import ndtr
 
 import jaxpoly as jp
-from jaxpoly.calibration.pricers import Curve
+from jaxpoly.calibration.pricers import Curve, Options
 from tests.models.references import TREASURY, cir_bond, vasicek_bond
 
 KEY = jax.random.key(0)
@@ -151,8 +151,8 @@ def test_options_have_no_unit(dtype):
         np.testing.assert_allclose(fitted, [0.05, 0.25, 1], rtol=0.02)
 
 
-@pytest.mark.parametrize("exact", [False, True])
-def test_the_repricing_is_fresh_and_finer(monkeypatch, exact):
+@pytest.mark.parametrize("fit", ["curve", "exact", "options"])
+def test_the_repricing_is_fresh_and_finer(monkeypatch, fit):
     """A user's model is compiled at every fit, so this sees each simulation."""
     calls = []
 
@@ -161,12 +161,16 @@ def test_the_repricing_is_fresh_and_finer(monkeypatch, exact):
             calls.append((tuple(data.tolist()), paths, steps))
 
         jax.debug.callback(note, jax.random.key_data(key))
-        value = jnp.exp(-(y0 + model.args) * self.dates)
+        value = jnp.exp(-(y0 + model.args) * YEARS)
         return jp.Estimate(value, 0 * value, jnp.stack([value, value]), 0 * value)
 
-    monkeypatch.setattr(Curve, "prices", prices)
+    monkeypatch.setattr(Options if fit == "options" else Curve, "prices", prices)
     model = jp.SDE(lambda t, y, c: c, lambda t, y, c: 0.01, 0.01, calculus="ito")
-    jp.fit_curve(YEARS, [0.03] * 5, kind="zero", model=model, exact=exact, **SMALL)
+    exact, settings = fit == "exact", {"model": model, "y0": 0.02, **SMALL}
+    if fit == "options":
+        jp.fit_options(YEARS, 0.03, np.exp(-0.04 * YEARS), **settings)
+    else:
+        jp.fit_curve(YEARS, [0.04] * 5, kind="zero", exact=exact, **settings)
     jax.effects_barrier()
     earlier, fresh = dict.fromkeys(calls)
     assert earlier[1:] == ((16384, 24) if exact else (2048, 6))
