@@ -151,6 +151,12 @@ def test_a_damaged_program_is_replaced(run_kept, root):
     assert [run_kept(2.0, 3), run_kept(2.0, 3)] == [(8, True), (8, False)]
 
 
+def test_a_program_that_cannot_be_saved_still_runs(run_kept, root):
+    (folder,) = root.iterdir()
+    folder.rmdir()
+    assert [run_kept(2.0, 3), run_kept(2.0, 3)] == [(8, True), (8, True)]
+
+
 def test_a_program_that_warns_warns_every_time(run_kept):
     for _ in range(2):
         with pytest.warns(UserWarning, match="negative"):
