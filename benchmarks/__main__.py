@@ -13,6 +13,7 @@ NAMES = [
     "tolerance",
     "models",
     "likelihood",
+    "families",
     "commands",
 ]
 
