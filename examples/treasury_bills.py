@@ -1,7 +1,7 @@
-"""Fit the quarterly 3-month Treasury bill rate, 1959 to 2009. Needs statsmodels.
+"""Compare models of the quarterly 3-month Treasury bill rate, 1959 to 2009.
 
-The data is statsmodels' `macrodata`, compiled from the St. Louis Fed's FRED. Under
-this model it shows no mean reversion, and the fit says so.
+The data is statsmodels' `macrodata`, compiled from the St. Louis Fed's FRED. CIR fits
+far better than IGBM, under which the series shows no mean reversion.
 """
 
 import warnings
@@ -10,10 +10,8 @@ from statsmodels.datasets import macrodata
 
 import jaxpoly as jp
 
-rates = macrodata.load_pandas().data["tbilrate"].to_numpy()
-with warnings.catch_warnings(action="ignore"):  # they are printed below
-    result = jp.fit(rates, dt=1 / 4)
+rates = macrodata.load_pandas().data["tbilrate"]
+with warnings.catch_warnings(action="ignore"):  # a printed fit shows them
+    fits = [jp.fit(rates, 1 / 4, model=each) for each in (jp.IGBM, jp.Vasicek, jp.CIR)]
 
-print(f"{len(rates)} quarters; at a boundary: {result.at_boundary}")
-print(f"sigma = {result.model.sigma:.3f} ± {result.stderr.sigma:.3f}")
-print(*result.warnings, sep="\n")
+print(*sorted(fits, key=lambda each: each.aic), sep="\n\n")
