@@ -16,16 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .bias import Gaps
 from .tally import Tally, Vector
 
 _FEWEST_RUNGS = 4
-_CLEAR = 3  # standard errors, beyond which a gap is not noise
 _GROWTH = 3  # paths grow by at most this multiple of themselves before the next look
 _SETTLED = 2**11  # steps, by which gaps that are going to shrink have begun to
 _SOBOL_RATE = 1.75  # about the power of the paths at which Sobol's variance falls
-_KNOWN = 0.15  # the noise in a bias, as a share of the tolerance, once it is known
-_HEEDED = 0.2  # the noise in a later gap, likewise, at which it counts for half
-_RATIO_SPREAD = 0.2  # how far the ratio of gaps is expected to move in one rung
 _PROBING = 1 / 10  # of the work, spent on the rung above the top to test the bias
 _SPARSE_WORK = 2**21  # path-steps, before a payoff that seldom varies is believed
 
@@ -128,26 +125,18 @@ class Ladder:
 
     def sums(self) -> Iterator[Sum]:
         """Every choice of base and top."""
-        reaches, bases = self._reaches(), self._bases()
-        for top, gap in self.gaps.items():
-            least, reach = self._least_bias(top, reaches), reaches[top]
-            bias = np.maximum(reach * abs(gap.mean), least)
-            if above := self.gaps.get(top + 1):  # heeded as far as its noise allows
-                noise = above.variance / (_HEEDED * self.tolerance) ** 2
-                later = (1 + np.minimum(reaches[top + 1], 1)) * abs(above.mean)
-                bias = np.maximum(bias, later / (1 + noise))
-            # Give a noisy gap the benefit of the doubt, until it is better known.
-            doubt = np.maximum(reach * gap.variance**0.5 - _KNOWN * self.tolerance, 0)
-            hoped = np.maximum(bias - _CLEAR * doubt, least)
+        bases = self._bases()
+        for top, bias in self._gaps().biases():
             probe = Run(top + 1, True, 0 if top + 1 in self.gaps else self.pilot)
             for base in (rung for rung in bases if rung <= top):
-                runs = self._shortfall(base, top, hoped, reach)
+                # Give a noisy gap the benefit of the doubt, and measure it first.
+                runs = self._shortfall(base, top, bias.hoped, bias.reach)
                 if runs == []:
-                    runs = self._shortfall(base, top, bias, reach)
+                    runs = self._shortfall(base, top, bias.size, bias.reach)
                 work = math.inf if runs is None else sum(map(self.cost, [*runs, probe]))
-                if runs and doubt.any():  # find out before spending on the rest
+                if runs and not bias.known:
                     runs = [x for x in runs if x[:2] == (top, True)] or runs
-                yield Sum(base, top, bias, runs or [], work)
+                yield Sum(base, top, bias.size, runs or [], work)
 
     def closest(self) -> Sum:
         """The sum with the least error as things stand."""
@@ -173,13 +162,9 @@ class Ladder:
         return min(np.median(abs(x.means), axis=0).max() for x in self.values.values())
 
     def is_stalled(self) -> bool:
-        """Whether a gap that matters is as large as it was three rungs down."""
-        top = max(self.gaps, default=0)
-        if top < 4 or self.steps * 2**top < _SETTLED:
-            return False
-        last, earlier = (abs(self.gaps[i].mean) for i in (top, top - 3))
-        matters = self._is_clear(top) & (last > self.tolerance / 100)
-        return bool(np.any(matters & (last > 0.8 * earlier)))
+        """Whether the gaps have not shrunk, at steps so short that they should."""
+        settled = len(self.gaps) and self.steps * 2 ** len(self.gaps) >= _SETTLED
+        return bool(settled) and self._gaps().are_stalled()
 
     def _bases(self) -> list[int]:
         """The rungs, less those that look cheap only because they missed rare paths."""
@@ -193,71 +178,33 @@ class Ladder:
     def _error(self, chosen: Sum) -> float:
         return np.max(chosen.bias + 2 * self.variance(chosen) ** 0.5)
 
-    def _is_clear(self, rung: int) -> np.ndarray:
-        """Whether a gap is more than noise and rounding."""
-        gap, rounding = self.gaps[rung], 16 * self.eps * abs(self.values[rung].mean)
-        return abs(gap.mean) > _CLEAR * gap.variance**0.5 + rounding
-
-    def _reaches(self) -> dict[int, Vector]:
-        """For each rung, the sum of all later gaps as a multiple of its own.
-
-        The ratio of one gap to the last starts at 1/2, for weak order 1, and moves
-        towards what is seen as far as its noise allows. It is never put below 1/4, and
-        stays below 1/2 only on evidence.
-        """
-        ratio, reaches = np.full_like(self.gaps[1].mean, 0.5), {}
-        for rung, gap in self.gaps.items():
-            if above := self.gaps.get(rung + 1):
-                clear = self._is_clear(rung)
-                size = np.where(clear, abs(gap.mean), 1)
-                seen = np.minimum(abs(above.mean) / size, 1)
-                noise = (above.variance + ratio**2 * gap.variance) / size**2
-                moved = ratio + (seen - ratio) / (1 + noise / _RATIO_SPREAD**2)
-                ratio = np.where(clear, moved, np.maximum(ratio, (ratio + 0.5) / 2))
-                ratio = np.clip(ratio, 0.25, 0.99)
-            reaches[rung] = ratio / (1 - ratio)
-        return reaches
-
-    def _least_bias(self, top: int, reaches: dict[int, Vector]) -> Vector:
-        """The largest bias that some gaps show beyond doubt."""
-
-        def surely(mean: Vector, variance: Vector) -> Vector:
-            return np.maximum(abs(mean) - _CLEAR * variance**0.5, 0)
-
-        signs = [reaches[top] * surely(self.gaps[top].mean, self.gaps[top].variance)]
-        if below := self.gaps.get(top - 1):  # the top's gap may be passing through zero
-            signs.append(surely(below.mean, below.variance) / 12)
-        mean = variance = np.zeros_like(signs[0])
-        for rung in range(top + 1, len(self.gaps) + 1):
-            gap, weight = self.gaps[rung], 1 + np.minimum(reaches[rung], 1)
-            rest = weight * gap.mean, weight**2 * gap.variance
-            signs.append(surely(mean + rest[0], variance + rest[1]))
-            mean, variance = mean + gap.mean, variance + gap.variance
-        return np.max(signs, axis=0)
+    def _gaps(self) -> Gaps:
+        rounding = 16 * self.eps * abs(self.values[len(self.gaps)].mean)
+        return Gaps(self.gaps, rounding, self.tolerance)
 
     def _allowed(self, bias: Vector) -> Vector:
         """The variance at which an error with this bias is within tolerance.
 
         It aims at 96% of the time, since the variance and the bias are estimates. The
         quantile runs from the two-sided 2.054 to the one-sided 1.751. A bias is an
-        extrapolation, so a large one gets a margin: 0.59 of the tolerance is the most.
+        extrapolation, so a large one gets a margin.
         """
-        share = np.minimum(bias / self.tolerance, 1)
-        room = np.maximum(1 - share - 2 * share**3, 0)
+        share = bias / self.tolerance
+        room = 1 - share - 2 * share**3
         return (self.tolerance * room / (1.751 + 0.303 * room**7)) ** 2
 
     def _shortfall(
         self, base: int, top: int, bias: Vector, reach: Vector
     ) -> list[Run] | None:
-        """The cheapest runs that would do."""
-        if not np.all((allowed := self._allowed(bias)) > 0):
+        """The cheapest runs that would do, unless the bias takes over half the room."""
+        if not np.all(bias <= self.tolerance / 2):
             return None
         runs = [Run(i, i > base, 1) for i in range(base, top + 1)]
         variances = (x.cautious for x in self.terms(base, top))
         parts = dict(zip(runs, variances, strict=True))
         last = Run(top, True, 1)  # its noise is also noise in the estimated bias
         parts[last] = parts.get(last, 0) + reach**2 * self.gaps[top].cautious
-        shares = np.array(list(parts.values())) / allowed
+        shares = np.array(list(parts.values())) / self._allowed(bias)
         if np.all(shares.sum(axis=0) <= 1):
             return []
         taken = np.array([self.taken(run) for run in parts])

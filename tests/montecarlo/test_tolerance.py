@@ -153,19 +153,15 @@ def test_errors_that_shrink_slowly_and_not_at_all():
 @pytest.mark.slow
 def test_a_rare_payoff_on_a_mesh_in_float32():
     """The first paths are unlikely to see it at all."""
-
-    def digital(tolerance):
-        return jp.expectation(
-            lambda ys: ys[-1] > math.exp(4),
-            *(jp.GBM(0.5, 1), 1, 1),
-            key=KEY,
-            tolerance=tolerance,
-            sampler="antithetic",
-            dtype="float32",
-            mesh=jax.make_mesh((3,), ("x",)),
-        )
-
-    result = digital(1e-5)
+    result = jp.expectation(
+        lambda ys: ys[-1] > math.exp(4),
+        *(jp.GBM(0.5, 1), 1, 1),
+        key=KEY,
+        tolerance=1e-5,
+        sampler="antithetic",
+        dtype="float32",
+        mesh=jax.make_mesh((3,), ("x",)),
+    )
     assert result.value.dtype == np.float32
     assert result.value == pytest.approx(stats.norm.sf(4), abs=1e-5)
 

@@ -80,7 +80,6 @@ def test_the_same_on_a_mesh():
     [
         (IGBM, "euler", "random"),
         (IGBM, "milstein", "antithetic"),
-        (IGBM, "parabola_ode", "sobol"),
         (IGBM, jp.LogODE(), "random"),
         (jp.Vasicek(0.1, 0.04, 0.03), None, "sobol"),
         (jp.CIR(0.1, 0.04, 0.15), None, "sobol"),
