@@ -1,6 +1,7 @@
 """`simulate` on equations that users write, against a plain Euler scan."""
 
 import functools
+import warnings
 
 import equinox as eqx
 import jax
@@ -70,7 +71,7 @@ def large():
     neural = Equation(
         lambda t, y, args: network(y), lambda t, y, args: 0.2 * y, jnp.ones(4)
     )
-    compare("Correlated assets", {n: assets(n) for n in (5, 10, 20, 50)}, 4096, 2)
+    compare("Correlated assets", {n: assets(n) for n in (10, 20, 50)}, 8192, 1)
     chains = {f"chain of {n:,}": chain(n) for n in (10, 100, 1000)}
     compare("Large states", chains | {"network, 2 × 32 units": neural}, 1024, 2)
 
@@ -96,6 +97,8 @@ def options():
 
 def main():
     c.machine()
+    # Euler's method is unstable on Lorenz's system here, which does not alter its cost.
+    warnings.simplefilter("ignore", jp.SimulationWarning)
     compare("Small systems", EQUATIONS)
     options()
     large()
