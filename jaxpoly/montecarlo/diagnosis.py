@@ -95,7 +95,7 @@ def visiting(
     A model vouches for its own formulas, so then there are none.
     """
     fewest = min(64, math.ceil(1024 / scheme.numbers))  # a large state has short blocks
-    count = 0 if scheme.closed or debugging() else min(max(paths // 16, fewest), 512)
+    count = 0 if scheme.closed or debugging() else min(max(paths // 16, fewest), 256)
     shares = jnp.arange(count, dtype=jnp.float32) / max(count, 1)
     return (shares * jnp.asarray(rounds, jnp.float32)).astype(jnp.int32)
 

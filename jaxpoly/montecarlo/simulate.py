@@ -34,7 +34,7 @@ class Paths(Printed):
         ys: The states, of shape (paths, saves, *state).
         failed: How many paths overflowed or left the domain of the fields, or made a
             tracker NaN.
-        unreliable: How many of the paths that were examined, one in 16 or so, met a
+        unreliable: How many of the paths that were examined, a small sample, met a
             fault that makes the method wrong: a diffusion that jumps or has a guarded
             root, or an unstable step. If it is above zero, trust none of the paths.
         tracked: A pytree like `track`, with values of shape (paths, saves, ...).
