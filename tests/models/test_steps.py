@@ -77,12 +77,13 @@ def test_ckls_matches_the_mean(gamma):
 
 
 def test_ckls_has_the_variance_of_cir_and_of_igbm():
+    """It is not exact: the error is of the order of (ah)², which is 2.5e-3."""
     for gamma, sigma, variance in [
         (0.5, 0.1, cir_law(0.5, 0.04, 0.1, 0.06, 0.1).var()),
         (1.0, 0.6, jp.IGBM(0.5, 0.04, 0.6).variance(0.06, 0.1)),
     ]:
         x = np.array([0.5, 0.04, sigma, gamma, 0.06, 0.1])
-        assert moments(ends(jp.CKLS, x))[1] == pytest.approx(float(variance), 1e-3)
+        assert moments(ends(jp.CKLS, x))[1] == pytest.approx(float(variance), 2e-3)
 
 
 def test_vasicek_and_gbm_are_exact_over_a_long_step():
