@@ -7,6 +7,7 @@ NAMES = [
     "simulate",
     "engine",
     "accuracy",
+    "work_precision",
     "solvers",
     "pricing",
     "payoffs",

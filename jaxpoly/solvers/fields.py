@@ -1,5 +1,6 @@
 """The vector fields of an SDE, their Lie brackets, and the Itô correction."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from .._kernel.factoring import factors, is_uncoupled
-from .._kernel.jaxprs import reads
+from .._kernel.jaxprs import debugging, is_smooth, reads
 from .._trees import combine, size
 from ..brownian.areas import Areas, space_space_time_matrix
 from ..brownian.halving import root
@@ -96,6 +97,25 @@ class Fields(eqx.Module):
 
         own = marginal if is_uncoupled(self.drift, t, y) else None
         return Fields(self.drift, noise, self.like, self.calculus, twin, own)
+
+    def past_guards(self, t: Array, y: State) -> "Fields":
+        """The fields, with the twin for a drift where a guard has shut off the noise.
+
+        The two are equal there, but for `sqrt(maximum(y, 0))` their gap is 0 · ∞.
+        """
+        twin, w = self.twin, self.ones(y)
+        if not twin or (
+            not debugging() and is_smooth(lambda y: self.noise(t, y, w), y)
+        ):
+            return self
+
+        def drift(t: Array, y: State) -> State:
+            return jax.tree.map(
+                lambda own, other, g: jnp.where(jnp.isnan(own) & (g == 0), other, own),
+                *(self.drift(t, y), twin(t, y), self.noise(t, y, w)),
+            )
+
+        return dataclasses.replace(self, drift=drift)
 
     def map(self, change: Callable[[Callable], Callable]) -> "Fields":
         """The fields with `change` applied to each of their functions."""

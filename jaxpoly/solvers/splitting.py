@@ -31,8 +31,8 @@ class Splitting(AbstractSolver, diffrax.AbstractAdaptiveSolver):
 
     Attributes:
         noise: "commutative", as for `LogODE`, or "general". That takes any noise, at
-            weak order 2 and strong order 0.5, by the path of Ninomiya and Ninomiya
-            (2009): (h/2, W/2 + √6 H), (h/2, W/2 − √6 H). A step then evaluates both
+            weak order 2 and strong order 0.5, by the path of Ninomiya and Ninomiya:
+            (h/2, W/2 + √6 H), (h/2, W/2 − √6 H). A step then evaluates both
             fields eight times.
     """
 
@@ -43,7 +43,7 @@ class Splitting(AbstractSolver, diffrax.AbstractAdaptiveSolver):
     def advance(
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
     ) -> tuple[State, State]:
-        additive = fields.is_additive(t, y)
+        fields, additive = fields.past_guards(t, y), fields.is_additive(t, y)
         if self.noise == "general" and not additive:
             return _two_pieces(fields, t, h, y, areas)
         return _five_pieces(fields, t, h, y, areas, additive)

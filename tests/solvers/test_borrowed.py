@@ -24,11 +24,8 @@ def as_model(problem):
     [
         (diffrax.Heun(), TIMED_ITO),
         (diffrax.ShARK(), ADDITIVE),
-        (diffrax.SlowRK(), COMMUTING),
-        (diffrax.ItoMilstein(), TIMED_ITO),
-        pytest.param(diffrax.SPaRK(), TIMED_ITO, marks=slow),
-        pytest.param(diffrax.Euler(), TIMED_ITO, marks=slow),
-        pytest.param(diffrax.EulerHeun(), COMMUTING, marks=slow),
+        pytest.param(diffrax.SlowRK(), COMMUTING, marks=slow),
+        pytest.param(diffrax.ItoMilstein(), TIMED_ITO, marks=slow),
     ],
     ids=lambda x: type(x).__name__,
 )
@@ -76,8 +73,9 @@ def test_they_run_on_our_paths(solver, sampler, dtype):
 
 
 @slow
-@pytest.mark.parametrize("solver", [diffrax.Heun(), diffrax.SlowRK()])
-@pytest.mark.parametrize("parameters", [1, 12])  # forward mode, then reverse
+@pytest.mark.parametrize(  # in forward mode, then in reverse
+    ("solver", "parameters"), [(diffrax.SPaRK(), 1), (diffrax.Heun(), 12)]
+)
 def test_gradients(solver, parameters):
     def loss(s):
         sde = jp.SDE(

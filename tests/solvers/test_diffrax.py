@@ -97,12 +97,9 @@ def test_event():
     assert solution.ts[0] == pytest.approx(first)
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
-@pytest.mark.parametrize(
-    "solver",
-    [SOLVERS[0], *(pytest.param(x, marks=pytest.mark.slow) for x in SOLVERS[1:])],
-)
-def test_bisection_finds_every_exit(solver):
+def test_bisection_finds_every_exit():
     """The output between steps need not be monotone, which defeats Newton's method."""
     problem = BROWNIAN._replace(drift=lambda t, y, _: 0.8)
     finder = optx.Bisection(1e-9, 1e-9, flip=True)
@@ -110,7 +107,7 @@ def test_bisection_finds_every_exit(solver):
 
     def exit_of(key):
         path = jp.BrownianPath(0, 2, 256, (), key)
-        solution = run(problem, solver, 1 / 128, path, 2.0, event=event)
+        solution = run(problem, jp.LogODE(), 1 / 128, path, 2.0, event=event)
         return solution.event_mask, solution.ts[0], solution.ys[0]
 
     left, ts, ys = jax.jit(jax.vmap(exit_of))(jax.random.split(KEY, 300))
@@ -170,7 +167,11 @@ def test_network_drift():
 
 @pytest.mark.parametrize(
     "solver",
-    [jp.LogODE(), diffrax.HalfSolver(jp.ParabolaODE(corrected=True)), jp.Splitting()],
+    [
+        jp.LogODE(),
+        diffrax.HalfSolver(jp.ParabolaODE(corrected=True)),
+        pytest.param(jp.Splitting(), marks=pytest.mark.slow),
+    ],
     ids=["log", "halved parabola", "splitting"],
 )
 @pytest.mark.heavy

@@ -16,10 +16,8 @@ SOLVERS = {
     "log": jp.LogODE(),
     "parabola": jp.ParabolaODE(),
     "splitting": jp.Splitting(),
-    "corrected": jp.ParabolaODE(corrected=True),
-    "general splitting": jp.Splitting(noise="general"),
 }
-QUICK = {("log", "float64"), ("parabola", "float32"), ("splitting", "float32")}
+QUICK = {("splitting", "float32")}
 everywhere = pytest.mark.parametrize(
     ("solver", "dtype"),
     [

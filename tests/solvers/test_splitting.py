@@ -24,7 +24,10 @@ def run(problem, solver, path, steps, t0=0.0, t1=1.0, **options):
     return diffrax.diffeqsolve(terms, solver, t0, t1, dt0, problem.y0, **options).ys
 
 
-@pytest.mark.parametrize("levy_area", [diffrax.SpaceTimeLevyArea, WITH_K])
+@pytest.mark.parametrize(
+    "levy_area",
+    [WITH_K, pytest.param(diffrax.SpaceTimeLevyArea, marks=pytest.mark.slow)],
+)
 def test_the_path_has_the_increment_the_integral_and_the_mean_square(levy_area):
     problem = Problem(
         lambda t, y, _: jnp.array([0, y[0], y[0] ** 2]),
@@ -217,6 +220,7 @@ def loss(inputs, cos, adjoint, t0=0.0, t1=1.0):
     return jnp.sum(run(problem, jp.Splitting(), path, 64, t0, t1, **options) ** 2)
 
 
+@pytest.mark.slow
 def test_backsolve_with_fields_that_have_only_reverse_derivatives():
     inputs = jnp.array([1.0, -0.5]), jnp.array(0.4)
     forward = eqx.filter_jit(jax.jacfwd(loss))
@@ -243,3 +247,40 @@ def test_wrong_terms_show_the_right_call():
     for terms in (drift, diffrax.MultiTerm(diffusion, drift)):
         with pytest.raises(ValueError, match=r"MultiTerm\(diffrax.ODETerm\(drift\)"):
             diffrax.diffeqsolve(terms, jp.Splitting(), 0, 1, 0.5, 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+@pytest.mark.filterwarnings("ignore::jaxpoly.SimulationWarning")  # of the root
+def test_heston_as_a_plain_sde():
+    """Jelinčič's case. The price is from the characteristic function."""
+    sde = jp.SDE(
+        lambda t, y, _: jnp.array([0.1 * y[0], 2 * (0.1 - y[1])]),
+        lambda t, y, _: jnp.sqrt(jnp.maximum(y[1], 0)) * jnp.diag(y.at[1].set(0.5)),
+        calculus="ito",
+        noise_shape=(2,),
+        noise="general",
+    )
+    price = jp.expectation(
+        lambda ys: np.exp(-0.1) * jnp.maximum(ys[-1, 0] - 20, 0),
+        sde,
+        np.array([20, 0.4]),
+        1,
+        key=KEY,
+        paths=2**19,
+        steps=12,
+        method="splitting",
+        sampler="sobol",
+    )
+    assert abs(price.value - 4.58356384) + 4 * price.stderr < 0.005
+
+
+@pytest.mark.filterwarnings("ignore::jaxpoly.SimulationWarning")
+def test_a_guarded_root_is_passed_and_an_unguarded_one_fails():
+    def ends(root):
+        sde = jp.SDE(lambda t, y, _: 1.0, lambda t, y, _: root(y), calculus="ito")
+        options = {"key": KEY, "paths": 2, "steps": 2, "method": "splitting"}
+        return jp.simulate(sde, -2.0, 1, **options).ys
+
+    np.testing.assert_allclose(ends(lambda y: jnp.sqrt(jnp.maximum(y, 0))), -1)
+    assert np.isnan(ends(lambda y: jnp.sqrt(jnp.minimum(y, 5)))).all()
