@@ -329,7 +329,7 @@ def weak_errors(paths=2**20):
     rows, calls = [], {}
     for method, counts in {
         "splitting": [2, 4, 5, 8, 12],
-        "euler": [8, 32, 120],
+        "euler": [12, 120],
     }.items():
         biases = {n: bias(method, n, paths=paths, sampler="sobol") for n in counts}
         rows += [
