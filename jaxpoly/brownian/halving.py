@@ -23,7 +23,9 @@ def root(x: Array) -> Array:
 
 
 def fraction(part: Array, whole: Array) -> Array:
-    return jnp.clip(part / jnp.where(whole > 0, whole, 1), 0, 1)
+    """In [0, 1], and exactly 1 for the whole, since the root of 1 less it is taken."""
+    share = jnp.clip(part / jnp.where(whole > 0, whole, 1), 0, 1)
+    return jnp.where((part >= whole) & (whole > 0), 1, share)
 
 
 def scaled(normals: tuple, h: Array) -> Areas:

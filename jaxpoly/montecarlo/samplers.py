@@ -142,7 +142,7 @@ class Sobol(AbstractSampler):
         steps = grid.reached[-1]
         edges = jnp.arange(count + 1, dtype=steps.dtype)
         self.firsts = edges * (steps // count) + edges * (steps % count) // count
-        self.times = jax.vmap(lambda k: grid.cell(k)[0])(self.firsts)
+        self.times = stored(jax.vmap(lambda k: grid.cell(k)[0])(self.firsts))
         self.one_step_each = grid.bound <= count
 
         dimensions = 2 * count * size

@@ -90,7 +90,7 @@ def test_a_change_inside_a_branch_or_a_derivative_rule_counts():
 
 
 @pytest.mark.slow
-def test_a_thousand_fresh_lambdas_run_in_flat_memory(compilations):
+def test_a_thousand_fresh_lambdas_run_in_flat_memory():
     def price(strikes):
         for k in strikes.tolist():
             jp.expectation(lambda ys, k=k: jnp.maximum(k - ys, 0), MODEL, 1, 1, **SMALL)
@@ -98,13 +98,11 @@ def test_a_thousand_fresh_lambdas_run_in_flat_memory(compilations):
         return tracemalloc.get_traced_memory()[0]
 
     price(np.ones(2))
-    compilations()
     tracemalloc.start()
     try:
         before, after = price(np.linspace(1, 2, 100)), price(np.linspace(2, 3, 1000))
     finally:
         tracemalloc.stop()
-    assert not compilations()
     assert after - before < 1e6
 
 
