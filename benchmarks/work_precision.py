@@ -309,7 +309,7 @@ def duels():
     c.table("To a strong error of 1e-5", header, rows)
 
 
-def weak_errors(paths=2**20):
+def weak_errors(paths=2**19):
     """Jelinčič's Heston call, whose price is from the characteristic function."""
     sde = jp.SDE(
         lambda t, y, args: jnp.array([0.1 * y[0], 2 * (0.1 - y[1])]),
@@ -328,15 +328,15 @@ def weak_errors(paths=2**20):
 
     rows, calls = [], {}
     for method, counts in {
-        "splitting": [2, 4, 5, 8, 12],
-        "euler": [12, 120],
+        "splitting": [5, 12],
+        "euler": [120],
     }.items():
         biases = {n: bias(method, n, paths=paths, sampler="sobol") for n in counts}
         rows += [
             (method, n, float(x.value), float(x.stderr)) for n, x in biases.items()
         ]
     c.table("Bias of a Heston call", ["", "steps", "bias", "standard error"], rows)
-    for method, steps in [("splitting", 5), ("splitting", 12), ("euler", 120)]:
+    for method, steps in [("splitting", 5), ("euler", 120)]:
         calls[method, steps] = functools.partial(bias, method, steps, paths=2**16)
     rows = [(*name, 1e3 * timing.best) for name, timing in c.race(calls, 4).items()]
     c.table("Its time for 65,536 random paths", ["", "steps", "ms"], rows)
