@@ -40,7 +40,8 @@ class Expansion(NamedTuple):
 
     def along(self, basis: Float[np.ndarray, "n free"]) -> "Expansion":
         """The expansion in the coefficients of `basis`."""
-        hessian, scores = basis.T @ self.hessian @ basis, basis.T @ self.scores
+        with np.errstate(invalid="ignore", over="ignore"):  # a search may stray
+            hessian, scores = basis.T @ self.hessian @ basis, basis.T @ self.scores
         return self._replace(hessian=hessian, scores=scores)
 
 
