@@ -106,7 +106,7 @@ def row(name, problem):
 
     steps, paths = best_fixed(problem)
     within, work = runs(KEYS, problem.tolerance)
-    _, tighter = runs(2, problem.tolerance / 10)
+    _, tighter = runs(1, problem.tolerance / 10)
     fixed = f"{steps} × {paths:,}"
     ratios = float(work / (steps * paths)), float(tighter / work)
     return name, problem.tolerance, f"{within:.1%}", fixed, *ratios
