@@ -21,12 +21,12 @@ class Rounds(NamedTuple):
     """The loop's length is static, so rounds may be idle, or some of their steps.
 
     Attributes:
-        count: The most rounds that can be needed.
+        most: The most rounds that can be needed.
         steps: The number of steps, or 0 if it is not known yet.
     """
 
     plan: Plan
-    count: int
+    most: int
     steps: int
 
     @property
@@ -41,7 +41,7 @@ class Rounds(NamedTuple):
 
     @property
     def _has_idle_steps(self) -> bool:
-        return loop_length(self.count) * self.plan.stride != self.steps
+        return loop_length(self.most) * self.plan.stride != self.steps
 
 
 class Stepper:

@@ -58,7 +58,7 @@ class Doubts(NamedTuple):
 
     def pooled(self) -> "Doubts":
         """The doubts of all the blocks along the leading axis."""
-        return Doubts(*(x.sum() for x in self[:-1]), self.excess.max())
+        return Doubts(*(x.sum() for x in self))._replace(excess=self.excess.max())
 
     def sentences(self, steps: int) -> Iterator[str]:
         """What to tell the user, unless the counts are traced."""
@@ -84,7 +84,7 @@ class Doubts(NamedTuple):
             )
 
 
-NO_DOUBTS = Doubts(*np.zeros(len(Doubts._fields), np.int32))
+NO_DOUBTS = Doubts._make(np.zeros(len(Doubts._fields), np.int32))
 
 
 def visiting(
@@ -136,13 +136,9 @@ def examine(scheme: Scheme, visits: Visits | None, span: Array) -> Doubts:
     mildest = jnp.where(unstable, stiffness, 1e8).min()
     worst = jnp.minimum(jnp.where(unstable, stiffness, 0).max(), 4 * mildest)
     excess = jnp.ceil(worst - 1e-3)
-    flags: list[Bool[Array, " paths"]] = [
-        jumps | roots | unstable,
-        jumps,
-        roots,
-        unstable,
-    ]
-    return Doubts(*(x.sum(dtype=jnp.int32) for x in flags), excess.astype(jnp.int32))
+    flags = jumps | roots | unstable, jumps, roots, unstable
+    counts = [x.sum(dtype=jnp.int32) for x in flags]
+    return Doubts._make([*counts, excess.astype(jnp.int32)])
 
 
 def _flat(function: Callable[[State], State], y: State) -> tuple[Callable, Array]:
@@ -194,4 +190,4 @@ def _roughness(fields: Fields, t: Array, y: State, reach: Array) -> Array:
 
     start = jnp.zeros_like(reach), jnp.ones_like(reach), jnp.zeros_like(x)
     _, bends = lax.scan(zoom, start, length=_HALVINGS + 3)
-    return jnp.where(bends[-1] > _NEGLIGIBLE, bends[-1] / bends[2], 0)
+    return jnp.where(bends[-1] > _NEGLIGIBLE, bends[-1] / bends[2:7].max(), 0)

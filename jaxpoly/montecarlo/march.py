@@ -91,7 +91,7 @@ def march(batch: Batch, block: Block) -> tuple[Carried, Visits | None]:
     state = steps.lanes.enter(start)
     saved = None if len(grid.saved) == 1 else repeat(state, len(grid.edges))
     carry = state, noise.start(), saved, noted(visits == 0, state, None)
-    state, _, saved, seen = checkpointed_loop(one_round, carry, rounds.count)
+    state, _, saved, seen = checkpointed_loop(one_round, carry, rounds.most)
 
     saved = (
         repeat(state, 1)

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from scipy import special
 from scipy.stats import qmc
 
-import jaxpoly as jp
 from jaxpoly.brownian import halving, sobol
 from jaxpoly.brownian.stream import seeds
 
@@ -47,8 +46,8 @@ def test_split_is_a_rotation_that_joins_back(share):
     left, right = halving.split(unit[:2], share, unit[2:])
     matrix = np.array([*left, *right])
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(4), atol=1e-12)
-    first = jp.Areas(share, *halving.scaled(left, share))
-    joined = first.join(jp.Areas(1 - share, *halving.scaled(right, 1 - share)))
+    first = halving.scaled(left, share)
+    joined = first.join(halving.scaled(right, 1 - share))
     np.testing.assert_allclose([joined.W, joined.H * 12**0.5], unit[:2], atol=1e-12)
 
 

@@ -58,6 +58,7 @@ def test_escape_codes_do_not_reach_the_terminal(cli):
     assert "\x1b" not in cli.text("fit rates.csv")
 
 
+@pytest.mark.slow
 def test_percent_and_decimals_give_one_price(cli):
     write(rates() - 4, suffix="%", file="percent.csv")
     write((rates() - 4) / 100, file="decimal.csv")
@@ -85,6 +86,7 @@ def test_percent_and_decimals_give_one_price(cli):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_fit_curve_takes_the_days_row_and_calls_a_zigzag_poor(cli):
     Path("curve.csv").write_text(
         "Date,6 Mo,1 Yr,2 Yr,3 Yr,5 Yr\n06/25/2024,4,4,4,4,4\n06/24/2024,3,5,3,5,3\n"

@@ -59,6 +59,7 @@ def test_gradient_in_a_mesh_context():
     )
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -75,6 +75,20 @@ def test_a_guarded_root(root, dtype):
     assert any("slope is infinite" in str(each.message) for each in caught)
 
 
+def test_a_root_in_one_component_is_not_taken_for_a_jump():
+    model = sde(
+        lambda y: jnp.array([0.1 * y[0], 2 * (0.1 - y[1])]),
+        lambda y: jnp.sqrt(abs(y[1])) * jnp.diag(jnp.array([y[0], 0.5])),
+        noise_shape=(2,),
+        noise="general",
+    )
+    with pytest.warns(jp.SimulationWarning) as caught:
+        run(model, [20, 0.4], 12, 2**17, method="milstein", block_size=4096)
+    told = " ".join(str(each.message) for each in caught)
+    assert "slope is infinite" in told
+    assert "jumps" not in told
+
+
 def test_the_remedy_for_a_root_works():
     model = cir(lambda y: jnp.sqrt(jnp.maximum(y, 0)))
     with pytest.raises(ValueError, match='method="euler" with sqrt'):

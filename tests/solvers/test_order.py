@@ -53,7 +53,15 @@ def orders(name, solver):
     return order(STEPS, [errors(name, solver, n) for n in STEPS])
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    "solver",
+    [
+        pytest.param(
+            name, marks=() if name in ("log", "splitting") else pytest.mark.slow
+        )
+        for name in SOLVERS
+    ],
+)
 @pytest.mark.parametrize("name", NAMES)
 def test_strong_order_forwards_and_backwards(name, solver):
     solver, expected = SOLVERS[solver]
@@ -95,6 +103,7 @@ def closed_form(method, steps, paths=1000):
     return jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), paths))
 
 
+@pytest.mark.slow
 def test_paper_model_is_solved_as_well_as_by_the_closed_forms():
     exact = closed_form("log_ode", 1280)
 
