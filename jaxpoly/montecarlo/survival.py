@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .. import _checks, _trees
+from ..brownian.halving import root
 from ..solvers.fields import Field, Fields, State, derivative_along
 from .bridge import Distances, stays_between, stays_clear
 from .times import Times
@@ -134,7 +135,7 @@ def _noise_in(level: Field, fields: Fields, t: Array, y: State) -> tuple[Array, 
         return jax.grad(along)(fields.ones(y))
 
     def volatility(y: State) -> Array:
-        return _root(jnp.sum(loadings(y) ** 2))
+        return root(jnp.sum(loadings(y) ** 2))
 
     size = volatility(y)
     divisor = jnp.where(size > 0, size, 1)
@@ -152,7 +153,7 @@ def _distances(gaps: Distances, inward: int, noises: list, h: Array) -> Distance
 
     def distance(end: int) -> Array:
         # Noise that vanishes at one end has not vanished over the whole step.
-        unit = jnp.maximum(means[end], means[1 - end] / 4) * _root(h)
+        unit = jnp.maximum(means[end], means[1 - end] / 4) * root(h)
         far = gaps[end] > _FAR * unit
         return jnp.where(far, _FAR, finite[end] / jnp.where(far | (unit == 0), 1, unit))
 
@@ -165,10 +166,6 @@ def _logarithmic_mean(ratio: Array) -> Array:
     near = abs(x) < 0.01
     series = 1 + x * (1 / 2 - x * (1 / 12 - x * (1 / 24 - x * 19 / 720)))
     return jnp.where(near, series, x / jnp.log(jnp.where(near, 2, ratio)))
-
-
-def _root(x: Array) -> Array:
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
 def _at(barrier: Any, t: Array) -> Any:
