@@ -49,7 +49,7 @@ def ours(equation, paths=PATHS, **options):
     )
 
 
-def compare(title, equations, paths=PATHS, rounds=3):
+def compare(title, equations, paths=PATHS, rounds=8):
     rows = []
     for name, equation in equations.items():
         calls = {
@@ -87,7 +87,7 @@ def options():
         "save_at=[2, 5]": igbm(save_at=[2, 5]),
         "PerPath": igbm(jp.PerPath(jnp.linspace(0.01, 0.1, PATHS))),
     }
-    timings = c.race(calls, 15)
+    timings = c.race(calls, 40)
     rows = [
         (name, 1e9 * t.best / (PATHS * STEPS), t.best / timings["none"].best)
         for name, t in timings.items()
