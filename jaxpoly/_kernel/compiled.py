@@ -50,12 +50,20 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
         leaves, structure = jax.tree.flatten((args, kwargs))
         arrays, places = _distinct_arrays(leaves)
+        if jax.sharding.get_abstract_mesh().explicit_axes:
+            arrays = list(map(_on_the_mesh, arrays))
         constants = tuple(None if eqx.is_array(x) else x for x in leaves)
         forward = is_traced(arrays) and is_tame((args, kwargs))
         run = _run if forward else _evaluate
         return run(_Call(function, structure, constants, places), arrays)
 
     return call
+
+
+def _on_the_mesh(x: Array) -> Array:
+    """JAX 0.12 cannot transpose a call that mixes arrays from inside and outside it."""
+    outside = jax.typeof(x).sharding.mesh.empty
+    return jax.sharding.reshard(x, PartitionSpec()) if outside else x
 
 
 def _distinct_arrays(leaves: list) -> tuple[list, tuple[int | None, ...]]:
