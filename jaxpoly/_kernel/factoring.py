@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
 from . import jaxprs
@@ -82,17 +82,9 @@ def is_uncoupled(field: Callable, t: Any, y: Any) -> bool:
 
 
 def _run(jaxpr: Jaxpr, values: list) -> list:
-    env = dict(zip(jaxprs.inputs(jaxpr), values, strict=True))
-
-    def read(atom: Any) -> Any:
-        if isinstance(atom, Literal):
-            return _Fixed(atom.val, zero=not np.any(atom.val))
-        return env[atom]
-
-    for equation in jaxpr.eqns:
-        results = _step(equation, [read(x) for x in equation.invars])
-        env.update(zip(equation.outvars, results, strict=True))
-    return [read(x) for x in jaxpr.outvars]
+    return jaxprs.interpret(
+        jaxpr, values, _step, lambda x: _Fixed(x.val, zero=not np.any(x.val))
+    )
 
 
 def _step(equation: JaxprEqn, operands: list) -> list:

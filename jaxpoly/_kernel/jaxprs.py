@@ -5,7 +5,7 @@ from itertools import chain, compress
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
@@ -84,6 +84,37 @@ def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
+
+
+def interpret(
+    jaxpr: Jaxpr,
+    values: Sequence[Any],
+    rule: Callable[[JaxprEqn, list], Sequence[Any]],
+    literal: Callable[[Literal], Any] = lambda atom: atom.val,
+) -> list[Any]:
+    """A jaxpr's outputs from its `inputs`, with `rule` in place of each equation."""
+    env = dict(zip(inputs(jaxpr), values, strict=True))
+
+    def read(atom: Any) -> Any:
+        return literal(atom) if isinstance(atom, Literal) else env[atom]
+
+    for equation in jaxpr.eqns:
+        results = rule(equation, [read(x) for x in equation.invars])
+        env.update(zip(equation.outvars, results, strict=True))
+    return [read(x) for x in jaxpr.outvars]
+
+
+def scan_operands(equation: JaxprEqn, operands: list) -> tuple[list, list, list]:
+    """A scan's constants, its carry, and what it slices."""
+
+    def unsliced(outer: Sequence, inner: Sequence) -> int:
+        pairs = zip(outer, inner, strict=True)
+        return sum(x.aval.shape == y.aval.shape for x, y in pairs)
+
+    body = equation.params["jaxpr"].jaxpr
+    end = unsliced(equation.invars, body.invars)
+    start = end - unsliced(equation.outvars, body.outvars)
+    return operands[:start], operands[start:end], operands[end:]
 
 
 def reads(function: Callable, *args: PyTree) -> list[bool]:

@@ -29,10 +29,13 @@ class _Kernel:
 
 
 class Kernels:
-    """A graph's outputs as a function of its sources."""
+    """A graph's outputs as a function of its sources.
 
-    def __init__(self, graph: Graph, outputs: list[Node]) -> None:
-        self._graph, self._outputs = graph, outputs
+    The `extras` follow them, and share no kernel with them, so that XLA can drop them.
+    """
+
+    def __init__(self, graph: Graph, outputs: list[Node], extras: list[Node]) -> None:
+        self._graph, self._outputs, self._extras = graph, outputs, extras
         nodes = [x for x in graph.needed(outputs) if graph.operations[x]]
         work = [x for x in nodes if graph.varying[x]]
         self._shared = [x for x in nodes if not graph.varying[x]]
@@ -52,16 +55,21 @@ class Kernels:
     def __call__(self, sources: dict[Node, Any]) -> list[Any]:
         graph: Any = self._graph
         values = graph.constants | sources
-        steps = [([node], {node}) for node in self._shared]
-        for outputs, body in steps + [(x.outputs, x.body) for x in self._kernels]:
-            for node in sorted(body - values.keys()):
+
+        def compute(nodes: set[Node]) -> None:
+            for node in sorted(nodes - values.keys()):
                 function, static, *_ = graph.operations[node]
                 operands = (values[x] for x in graph.operands[node])
                 values[node] = function(*static, *operands)
+
+        steps = [([node], {node}) for node in self._shared]
+        for outputs, body in steps + [(x.outputs, x.body) for x in self._kernels]:
+            compute(body)
             if len(outputs) > 1 or outputs[0] in self._loaded:
                 kept = stored([values[node] for node in outputs])
-                values |= zip(outputs, kept, strict=True)
-        return [values[node] for node in self._outputs]
+                values.update(zip(outputs, kept, strict=True))
+        compute({*graph.needed(self._extras)})
+        return [values[node] for node in self._outputs + self._extras]
 
 
 class _Cutter:

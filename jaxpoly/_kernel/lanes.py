@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .across import across
 from .unrolling import LARGEST_STATE, unroll
 
 
 class Lanes:
     """`step(shared, state, noise)`, which gives one path's next state, for a block.
 
-    A small state is held as one array over the paths for each of its numbers, and its
-    step is unrolled. The noise has its paths along the last axis.
+    The noise has its paths along the last axis, and so does the state while it is
+    stepped. A small state is one array for each of its numbers, and its step is
+    unrolled.
 
     Args:
         step: The function.
@@ -36,20 +38,22 @@ class Lanes:
             numbers = jax.eval_shape(_numbers, state)
             unrolled = unroll(on_numbers, shared, (numbers, noise))
         self._split = unrolled is not None
-        if unrolled is not None:
-            step = lambda shared, state, noise: unrolled(shared, (state, noise))  # noqa: E731
-        self._step = jax.jit(jax.vmap(step, (None, 0, -1)))
+        self._step = jax.jit(
+            jax.vmap(unrolled, (None, -1))
+            if unrolled
+            else across(lambda shared, own: step(shared, *own))
+        )
 
     def enter(self, states: PyTree) -> PyTree:
         """The inner form of states that have the paths along their first axis."""
-        return jax.vmap(_numbers)(states) if self._split else states
+        return jax.vmap(_numbers if self._split else _same, out_axes=-1)(states)
 
     def leave(self, lanes: PyTree) -> PyTree:
         """The inverse of `enter`."""
-        return jax.vmap(self._assembled)(lanes) if self._split else lanes
+        return jax.vmap(self._assembled if self._split else _same, -1)(lanes)
 
     def __call__(self, shared: PyTree, lanes: PyTree, noise: PyTree) -> PyTree:
-        return self._step(shared, lanes, noise)
+        return self._step(shared, (lanes, noise))
 
     def _assembled(self, numbers: list[Array]) -> PyTree:
         supply = iter(numbers)
@@ -66,3 +70,7 @@ class Lanes:
 def _numbers(tree: PyTree) -> list[Array]:
     leaves = jax.tree.leaves(tree)
     return [x for y in leaves for x in (jnp.unstack(y.ravel()) if y.ndim else [y])]
+
+
+def _same(tree: PyTree) -> PyTree:
+    return tree

@@ -129,20 +129,13 @@ class Reader:
         return any(self.graph.varying[x] for x in nodes)
 
     def run(self, jaxpr: Jaxpr, values: list[Value]) -> list[Value]:
-        env = dict(zip(jaxprs.inputs(jaxpr), values, strict=True))
-
-        def read(atom: Any) -> Value:
-            if isinstance(atom, Literal):
-                return self.given(literal_value(atom))
-            return env[atom]
-
-        for equation in jaxpr.eqns:
-            operands = [read(x) for x in equation.invars]
+        def rule(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
             results = self._understood(equation, operands)
-            if results is None:
-                results = self._passed_through(equation, operands)
-            env.update(zip(equation.outvars, results, strict=True))
-        return [read(x) for x in jaxpr.outvars]
+            return results or self._passed_through(equation, operands)
+
+        return jaxprs.interpret(
+            jaxpr, values, rule, lambda atom: self.given(literal_value(atom))
+        )
 
     def _call(self, closed: Any, operands: list[Value]) -> list[Value]:
         return self.run(closed.jaxpr, [*map(self.given, closed.consts), *operands])
@@ -330,18 +323,8 @@ class Reader:
         body, length = equation.params["jaxpr"], equation.params["length"]
         if length > LONGEST_SCAN:
             return None
-
-        def unsliced(outer: Sequence, inner: Sequence) -> int:
-            pairs = zip(outer, inner, strict=True)
-            return sum(x.aval.shape == y.aval.shape for x, y in pairs)
-
-        fixed = unsliced(equation.invars, body.jaxpr.invars)
-        carried = unsliced(equation.outvars, body.jaxpr.outvars)
-        constants, carry = (
-            operands[: fixed - carried],
-            operands[fixed - carried : fixed],
-        )
-        xs, ys = [self.elements(x) for x in operands[fixed:]], {}
+        constants, carry, sliced = jaxprs.scan_operands(equation, operands)
+        xs, ys, carried = [self.elements(x) for x in sliced], {}, len(carry)
         for i in range(length)[:: -1 if equation.params["reverse"] else 1]:
             slices = [np.asarray(x[i]) for x in xs]
             results = self._call(body, [*constants, *carry, *slices])

@@ -25,6 +25,11 @@ F = TypeVar("F", bound=Callable)
 
 _LIBRARIES = ("diffrax", "jaxpoly")
 _NO_MESH = jax.sharding.AbstractMesh((), ())
+_TRACED = (
+    "jaxpoly traces your fields, payoffs and trackers with JAX. In the one that the "
+    "traceback shows, write jnp.maximum, jnp.where and the rest of jax.numpy in place "
+    "of max, if, math or NumPy."
+)
 _INERT = (tuple, list, dict, str, int, bool, type(None))
 
 
@@ -86,7 +91,11 @@ def stage(function: F, *args: PyTree) -> F:
     args = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
     # It will run on one device's share.
     with jax.sharding.use_abstract_mesh(_NO_MESH), exact_products():
-        jaxpr, constants, shapes = jaxprs.trace(function, *args)
+        try:
+            jaxpr, constants, shapes = jaxprs.trace(function, *args)
+        except jax.errors.JAXTypeError as error:
+            error.add_note(_TRACED)
+            raise
         program = Program(jaxpr, shapes)
     operands = [(x, each) for each in jaxpr.eqns for x in each.invars]
     literals = [

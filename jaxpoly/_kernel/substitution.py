@@ -1,12 +1,11 @@
 """The vector stand-ins for elementary functions, in code that is not unrolled."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 from jaxtyping import PyTree
 
 from . import elementary, jaxprs
@@ -25,29 +24,22 @@ def with_stand_ins(function: Callable) -> Callable:
     @jax.jit
     def rewritten(*args: PyTree) -> PyTree:
         jaxpr, constants, shapes = jaxprs.trace(function, *args)
-        values = _run(jaxpr, [*constants, *jax.tree.leaves(args)])
+        values = jaxprs.interpret(
+            jaxpr, [*constants, *jax.tree.leaves(args)], substituted
+        )
         return jax.tree.structure(shapes).unflatten(values)
 
     return function if jaxprs.debugging() else rewritten
 
 
-def _run(jaxpr: Jaxpr, values: list) -> list:
-    env = dict(zip(jaxprs.inputs(jaxpr), values, strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else env[atom]
-
-    for equation in jaxpr.eqns:
-        operands = [read(x) for x in equation.invars]
-        if called := jaxprs.callee(equation):
-            results = _run(called[0], [*called[1], *operands])
-        elif _has_stand_in(equation):
-            stand_in = _STAND_INS[equation.primitive.name]
-            results = [stand_in(*(jnp.asarray(x, np.float64) for x in operands))]
-        else:
-            results = jaxprs.apply(equation, operands)
-        env.update(zip(equation.outvars, results, strict=True))
-    return [read(x) for x in jaxpr.outvars]
+def substituted(equation: JaxprEqn, operands: list) -> list:
+    """An equation's results, by a stand-in if it has one."""
+    if called := jaxprs.callee(equation):
+        return jaxprs.interpret(called[0], [*called[1], *operands], substituted)
+    if _has_stand_in(equation):
+        stand_in = _STAND_INS[equation.primitive.name]
+        return [stand_in(*(jnp.asarray(x, np.float64) for x in operands))]
+    return jaxprs.apply(equation, operands)
 
 
 def _has_stand_in(equation: JaxprEqn) -> bool:

@@ -27,11 +27,15 @@ _MOST_OPERATIONS = 2400  # compiling takes about two seconds a thousand
 
 
 def unroll(
-    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, own: PyTree
+    function: Callable[[PyTree, PyTree], PyTree],
+    shared: PyTree,
+    own: PyTree,
+    has_aux: bool = False,
 ) -> Callable[[PyTree, PyTree], PyTree] | None:
     """`function(shared, own)` as scalars, or None if it is better left as it is.
 
-    It is meant for a `vmap` over `own`. The arguments here are examples.
+    It is meant for a `vmap` over `own`. The arguments here are examples. With
+    `has_aux` it gives a pair, whose second part costs nothing if it goes unused.
     """
     sizes = [np.size(x) for x in jax.tree.leaves(own)]
     if (
@@ -59,7 +63,8 @@ def unroll(
         return None
     if len(reader.graph.needed(outputs)) > _MOST_OPERATIONS:
         return None
-    kernels = Kernels(reader.graph, outputs)
+    main = len(jax.tree.leaves(shapes[0] if has_aux else shapes))
+    kernels = Kernels(reader.graph, outputs[:main], outputs[main:])
 
     def unrolled(shared: PyTree, own: PyTree) -> PyTree:
         nodes = (argument.node for argument in arguments)

@@ -103,13 +103,13 @@ def visiting(
 def noted(
     now: Bool[Array, " examined"], state: State, seen: State | None
 ) -> State | None:
-    """`seen`, with the states of the paths whose round is now."""
+    """`seen`, with the states of the paths whose round is now. Paths come last."""
     if not len(now):
         return None
-    state = jax.tree.map(lambda y: lax.stop_gradient(y[: len(now)]), state)
-    return jax.tree.map(
-        lambda *y: jax.vmap(jnp.where)(now, *y), state, state if seen is None else seen
-    )
+    state = jax.tree.map(lambda y: lax.stop_gradient(y[..., : len(now)]), state)
+    if seen is None:
+        return state
+    return jax.tree.map(lambda *y: jax.vmap(jnp.where, -1, -1)(now, *y), state, seen)
 
 
 def examine(scheme: Scheme, visits: Visits | None, span: Array) -> Doubts:

@@ -74,23 +74,15 @@ def _add(y: State, weights: np.ndarray, slopes: list[State]) -> State:
 def _loop_stages(
     field: Callable, u: Array, y: State, nodes: np.ndarray, rows: list[np.ndarray]
 ) -> list[State]:
+    """The slopes move along a queue, since XLA is slow to update an array in place."""
     count = len(nodes)
-    matrix = np.array([np.pad(row, (0, count - len(row))) for row in rows[:count]])
+    matrix = np.array([np.pad(row, (count - len(row), 0)) for row in rows[:count]])
 
-    def unstack(slopes: State) -> list[State]:
-        return [jax.tree.map(lambda k, i=i: k[i], slopes) for i in range(count)]
+    def stage(slopes: list[State], inputs: tuple[Array, Array]) -> tuple[list, None]:
+        node, row = inputs
+        point = combine(*zip(row[1:], slopes[1:], strict=True), (1, y))
+        return [*slopes[1:], field(u + node, point)], None
 
-    def stage(slopes: State, inputs: tuple[Array, ...]) -> tuple[State, None]:
-        i, node, row = inputs
-        point = combine(*zip(row[:-1], unstack(slopes), strict=False), (1, y))
-        slope = field(u + node, point)
-        put = lax.dynamic_update_index_in_dim
-        return jax.tree.map(lambda ks, k: put(ks, k, i, 0), slopes, slope), None
-
-    empty = jax.tree.map(lambda y: jnp.zeros((count, *y.shape), y.dtype), y)
-    inputs = (
-        jnp.arange(count),
-        jnp.asarray(nodes, u.dtype),
-        jnp.asarray(matrix, u.dtype),
-    )
-    return unstack(lax.scan(stage, empty, inputs)[0])
+    empty = [jax.tree.map(jnp.zeros_like, y)] * count
+    inputs = jnp.asarray(nodes, u.dtype), jnp.asarray(matrix, u.dtype)
+    return lax.scan(stage, empty, inputs)[0]
