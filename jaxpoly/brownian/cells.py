@@ -1,7 +1,7 @@
 """A Brownian motion made of unit cells, with its areas over any span in O(1).
 
-Each cell holds a parabola, or a cubic when K is wanted, drawn from the stream on
-demand. A span is a piece of its first cell, a run of whole cells and a piece of its
+Each cell holds a parabola, or a cubic when K is wanted, drawn once from the stream and
+kept. A span is a piece of its first cell, a run of whole cells and a piece of its
 last. Runs come from running totals. Subtracting totals over n cells costs a factor
 of up to n^2.5 in accuracy, so the totals restart every `radix`, `radix`², … cells,
 and a run reads the shortest kind that it fits in.
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .areas import contribution
 from .stream import normal_pair, seeds
@@ -39,7 +39,7 @@ def _restrict(lo: Array, hi: Array, W: Array, H: Array, K: Array | None) -> Trip
 class Cells(eqx.Module):
     """`count` cells of length 1, each holding an array of the given shape."""
 
-    seed: UInt32[Array, "*shape 2"]
+    draws: Triple  # each (count, *shape)
     totals: Triple  # each (count, levels, *shape), in the frame of a whole block
     blocks: tuple[int, ...] = eqx.field(static=True)
 
@@ -49,8 +49,8 @@ class Cells(eqx.Module):
         radix = 16 if like.dtype == np.float32 else 256
         levels = max(1, math.ceil(math.log(count, radix)))
         self.blocks = (*(radix**level for level in range(1, levels)), count)
-        self.seed = seeds(key, like.shape)
-        self.totals = _running_totals(self.seed, self.blocks, like.dtype, with_K)
+        seed = seeds(key, like.shape)
+        self.draws, self.totals = _tables(seed, self.blocks, like.dtype, with_K)
 
     def areas(self, lo: Float[Array, ""], hi: Float[Array, ""]) -> Triple:
         """W, H and K over [lo, hi], for 0 ≤ lo ≤ hi ≤ count."""
@@ -62,7 +62,7 @@ class Cells(eqx.Module):
             return contribution(width / length, offset, *part)
 
         def piece(cell: Array, start: Array, end: Array) -> Triple:
-            whole = _draw(self.seed, cell, dtype, self.totals[2] is not None)
+            whole = jax.tree.map(lambda draws: draws[cell], self.draws)
             origin = cell.astype(dtype)
             part = _restrict(start - origin, end - origin, *whole)
             return place(start, end - start, part)
@@ -99,11 +99,13 @@ def _draw(seed: Array, cell: Array, dtype: np.dtype, with_K: bool) -> Triple:
 
 
 @eqx.filter_jit
-def _running_totals(
+def _tables(
     seed: Array, blocks: tuple[int, ...], dtype: np.dtype, with_K: bool
-) -> Triple:
-    def add_cell(totals: Triple, cell: Array) -> tuple[Triple, Triple]:
-        areas = _draw(seed, cell, dtype, with_K)
+) -> tuple[Triple, Triple]:
+    """Each cell's areas, and the running totals."""
+
+    def add_cell(totals: Triple, drawn: tuple) -> tuple[Triple, tuple[Triple, Triple]]:
+        cell, areas = drawn
 
         def add_at_level(total: Triple, size: Array) -> Triple:
             position, width = (cell % size).astype(dtype), 1 / size.astype(dtype)
@@ -113,8 +115,10 @@ def _running_totals(
             )
 
         totals = jax.vmap(add_at_level)(totals, jnp.array(blocks, jnp.int32))
-        return totals, totals
+        return totals, (areas, totals)
 
     zero = jnp.zeros((len(blocks), *seed.shape[:-1]), dtype)
     start = zero, zero, zero if with_K else None
-    return lax.scan(add_cell, start, jnp.arange(blocks[-1], dtype=jnp.int32))[1]
+    cells = jnp.arange(blocks[-1], dtype=jnp.int32)
+    draws = jax.vmap(lambda cell: _draw(seed, cell, dtype, with_K))(cells)
+    return lax.scan(add_cell, start, (cells, draws))[1]
