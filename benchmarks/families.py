@@ -83,8 +83,14 @@ def histories(model, dt, count, paths, substeps):
 
 
 def our_fit(values, dt):
+    """Its intervals, and those of 1.96 standard errors on each side."""
     result = jp.fit(values, dt, model=jp.CKLS)
-    return [*result.parameters.values()], result.stderr
+    plain = symmetric([*result.parameters.values()], result.stderr)
+    return [*result.intervals().values()], plain
+
+
+def symmetric(estimates, stderr):
+    return np.reshape(estimates, (-1, 1)) + np.outer(stderr, [-1.96, 1.96])
 
 
 @jax.jit
@@ -108,19 +114,24 @@ def euler_fit(values, dt):
         return np.log(given(gamma)[2]) + gamma * np.log(y0).mean()
 
     best = given(optimize.minimize_scalar(loss, bounds=(0, 3)).x)
-    return best, np.sqrt(np.diag(np.linalg.inv(euler_information(best, y0, y1, dt))))
+    covariance = np.linalg.inv(euler_information(best, y0, y1, dt))
+    return symmetric(best, np.sqrt(np.diag(covariance)))
 
 
 def coverage():
     a, b, sigma, y0 = exact.RATE
-    truth, rows = np.array([a, b, exact.matched_sigma(sigma, y0, 1.5), 1.5]), []
-    series = histories(jp.CKLS(*truth), 1 / 12, 1201, 200, 32)
-    for name, method in (("fit", our_fit), ("Euler", euler_fit)):
-        estimates, stderr = np.stack([method(x, 1 / 12) for x in series], axis=1)
-        covered = (np.abs(estimates - truth) < 1.96 * stderr).mean(axis=0)
-        rows.append([name, *(f"{x:.1%}" for x in covered)])
-    title = "Coverage of 95% intervals for CKLS at γ = 1.5: 200 series of 1,200 months"
-    table(title, ["estimator", "a", "b", "σ", "γ"], rows)
+    truth = np.array([a, b, exact.matched_sigma(sigma, y0, 1.5), 1.5])
+    series = histories(jp.CKLS(*truth), 1 / 12, 1201, 600, 32)
+    ends = np.array([[*our_fit(x, 1 / 12), euler_fit(x, 1 / 12)] for x in series])
+    covered = (ends[..., 0] < truth) & (truth < ends[..., 1])
+    names = "fit's intervals", "fit ± 1.96 stderr", "Euler ± 1.96 stderr"
+    rows = [
+        [count, name, *(f"{x:.1%}" for x in shares)]
+        for count in (200, len(series))
+        for name, shares in zip(names, covered[:count].mean(axis=0), strict=True)
+    ]
+    title = "Coverage of 95% intervals for CKLS at γ = 1.5, from 1,200 months"
+    table(title, ["series", "interval", "a", "b", "σ", "γ"], rows)
 
 
 def speed():

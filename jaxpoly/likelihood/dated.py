@@ -27,6 +27,7 @@ def timed(series: Any, dt: Any) -> Timed:
     if values.ndim != 1:
         raise ValueError(
             f"values must be one series, or a list of them, got shape {values.shape}"
+            + (": pick a column" if values.ndim == 2 else "")
         )
     if dt is not None:
         dt = _in_years(dt)

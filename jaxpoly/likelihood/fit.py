@@ -6,11 +6,13 @@ import math
 import textwrap
 import warnings
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from .. import _checks
 from .._warnings import CalibrationWarning
 from ..models.base import AbstractModel
 from ..models.cir import CIR
@@ -69,6 +71,23 @@ class Fit:
         A step whose density is far off, as `warnings` then says, may give NaN.
         """
         return self._family.residuals(self._estimate.peak.theta)
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """A confidence interval for each parameter, by name, within its bounds.
+
+        For a built-in model's b and sigma it is skewed, as their estimates are, and so
+        holds its level better than a multiple of `stderr` on each side. That of b has
+        no upper end if a may be zero. A fixed parameter's has no width.
+        """
+        _checks.scalar("level", level)
+        _checks.require("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+        z, found = NormalDist().inv_cdf((1 + float(level)) / 2), self._estimate
+        return {
+            name: self._family.interval(name, found, z)
+            if found.stderr[name]
+            else (value, value)
+            for name, value in self.parameters.items()
+        }
 
     def __repr__(self) -> str:
         count, errors = self._family.data.values.size, self._estimate.stderr

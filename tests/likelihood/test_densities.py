@@ -317,7 +317,8 @@ def test_bad_input_names_the_cause(model, y1, message):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_numpyro_samples_the_posterior_of_a_plain_sde():
     """Against the exact likelihood on a grid, under a flat prior."""
-    numpyro = pytest.importorskip("numpyro")
+    import numpyro  # slow to import
+
     rng, ys = np.random.default_rng(0), [0.06]
     for _ in range(40):
         ys.append(cir_law(*RATE[:3], ys[-1], 1 / 12).rvs(random_state=rng))

@@ -3,6 +3,7 @@
 import json
 import math
 import pickle
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 
 import jaxpoly as jp
 from jaxpoly import CalibrationWarning
@@ -86,6 +87,32 @@ def test_agrees_with_scipy_on_the_exact_law(model, law, start):
     assert result.aic == pytest.approx(2 * len(start) - 2 * value, abs=1e-3)
     residuals = stats.norm.ppf(law(*best).cdf(Y1))
     np.testing.assert_allclose(result.residuals, residuals, atol=1e-3)
+    # At a low level, skew does not show.
+    ends = best[:, None] + np.outer(stderr, stats.norm.interval(0.01))
+    intervals = np.array([*result.intervals(0.01).values()])
+    assert np.all(np.abs(intervals - ends) < 3e-3 * stderr[:, None])
+
+
+def test_the_interval_of_b_holds_its_level_where_a_symmetric_one_does_not():
+    """On 20 years of Vasicek's exact law, with a = 0.5 and b = 0."""
+    noise = np.random.default_rng(0).normal(size=(300, 240))
+    series = signal.lfilter([1], [1, -math.exp(-DT / 2)], noise)
+    with warnings.catch_warnings(action="ignore", category=CalibrationWarning):
+        fits = [jp.fit(values, DT, model=jp.Vasicek) for values in series]
+    ends = np.array([each.intervals()["b"] for each in fits])
+    margin = 3 * (0.95 * 0.05 / len(fits)) ** 0.5
+    assert np.mean((ends[:, 0] < 0) & (ends[:, 1] > 0)) == pytest.approx(
+        0.95, abs=margin
+    )
+    assert np.mean([abs(x.model.b) < 1.96 * x.stderr.b for x in fits]) < 0.95 - margin
+
+
+def test_intervals_at_the_edges():
+    result = jp.fit(VALUES, DT, model=jp.CIR, fixed={"sigma": 0.8})
+    a, b, sigma = result.intervals(1 - 1e-12).values()
+    assert (a[0], b[1], sigma) == (0, math.inf, (0.8, 0.8))
+    with pytest.raises(ValueError, match="level must be between 0 and 1, got 95"):
+        result.intervals(95)
 
 
 def test_cir_that_reaches_zero_has_exact_residuals():

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from ...models.base import AbstractModel
+from ..intervals import Interval, symmetric
 from ..likelihood import Density, Theta
 from ..residuals import Sketch, Steps, quantile_residuals
 from ..search import Peak, Space
@@ -54,6 +55,10 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def sketch(self, theta: Theta) -> Sketch: ...
+
+    def interval(self, name: str, found: Estimate, z: float) -> Interval:
+        """A free parameter's confidence interval, for the normal quantile `z`."""
+        return symmetric(found.parameters[name], found.stderr[name], z)
 
     def residuals(self, theta: Theta) -> Steps:
         steps = self.data.steps

@@ -16,6 +16,7 @@ from ... import _checks, _trees
 from ...models.base import AbstractModel
 from ...models.sde import SDE
 from ..equation import Equation
+from ..intervals import Interval, clipped
 from ..likelihood import Theta
 from ..residuals import Sketch
 from ..search import Peak, Space, search
@@ -32,7 +33,7 @@ class General(Family):
         self.fixed = self.leaves.spelled_out(fixed)
         self.names = [name for name in self.leaves.values if name not in self.fixed]
         self.start = np.array([self.leaves.values[name] for name in self.names])
-        limits = {
+        self.limits = limits = {
             name: model.bounds.get(name, (-math.inf, math.inf))
             for name in self.leaves.values
         }
@@ -124,6 +125,9 @@ class General(Family):
             lambda x, old: np.reshape(x, np.shape(old)) if np.ndim(old) else x[0],
         )
         return tree.args if isinstance(tree, SDE) else tree
+
+    def interval(self, name: str, found: Estimate, z: float) -> Interval:
+        return clipped(super().interval(name, found, z), *self.limits[name])
 
     def sketch(self, theta: Theta) -> Sketch:
         """From the fields' tangents."""

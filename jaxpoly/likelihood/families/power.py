@@ -13,12 +13,13 @@ from scipy.special import exprel
 from ... import _checks, _trees
 from ...models.base import AbstractModel
 from ..densities.quadrature import Batch
+from ..intervals import Interval, clipped, logarithmic, ratio
 from ..known import KNOWN
 from ..likelihood import Block, Theta, Thetas
 from ..residuals import Sketch
 from ..search import Space
 from ..series import Observations
-from .base import Family
+from .base import Estimate, Family
 
 _MIN_NOISE = 1e-8  # in one step, as a share of the values
 
@@ -45,8 +46,7 @@ class Power(Family):
         for name, value in fixed.items():
             _checks.choice("A key of fixed", name, self.names)
             _checks.scalar(f"fixed {name}", value)
-            signed = name == "mu" or (name == "b" and not self.positive)
-            check = _checks.finite if signed else _checks.non_negative
+            check = _checks.non_negative if self._is_unsigned(name) else _checks.finite
             (_checks.positive if name == "sigma" else check)(f"fixed {name}", value)
         self.fixed = {name: float(value) for name, value in fixed.items()}
         self.gamma = self.fixed.get("gamma", self.gamma)
@@ -96,6 +96,24 @@ class Power(Family):
             self.given,
             values,
         )
+
+    def interval(self, name: str, found: Estimate, z: float) -> Interval:
+        """Each comes from the normal law of θ."""
+        value, stderr = found.parameters[name], found.stderr[name]
+        if name == "sigma":
+            return logarithmic(value, stderr, z)
+        if name == "b" and math.isfinite(stderr):
+            # An a that is too high makes b look too well known. Its bias, 4 / T, is
+            # twice its variance over itself.
+            a, covariance = found.peak.theta[0], found.peak.covariance[:2, :2]
+            a = max(a - 2 * covariance[0, 0] / a, a / 100)
+            interval = ratio(a, a * value, covariance, z)
+        else:
+            interval = super().interval(name, found, z)
+        return clipped(interval, 0, math.inf) if self._is_unsigned(name) else interval
+
+    def _is_unsigned(self, name: str) -> bool:
+        return name != "mu" and (name != "b" or self.positive)
 
     def sketch(self, theta: Theta) -> Sketch:
         """Lognormal if the values are positive, and else normal."""
