@@ -13,7 +13,7 @@ from ..solvers.fields import State
 from .base import AbstractModel, Rule, parameters
 from .quadratic_exponential import draw
 from .reversion import Reversion, normals
-from .roots import root, spread
+from .roots import ratio, root, spread
 from .scalar import NON_NEGATIVE, REAL, absorption, time_scale, unsound_at_zero
 
 
@@ -92,12 +92,14 @@ class Heston(AbstractModel):
         to mean 1. The rest joins the price's own noise. Nothing divides by σ.
         """
         (price, v), sigma, rho = y, self.sigma, self.rho
-        (own, z), _ = normals(areas, 0.0)
+        (_, z), _ = normals(areas, 0.0)
         step = Reversion.over(h, self.kappa, self.theta)
         mean, deviation = step.mean(v), root(step.memory * step.level(v))
         law = draw(spread(sigma * deviation, mean), z)
         after = mean * law.value
 
+        # If √v moves in a line, the price's own noise is W − H Δ√v / √v.
+        (own, _), _ = normals(areas, 1.5 * ratio(v - after, v + after + mean))
         explained = rho**2 * step.share
         rest = (1 - explained) * h * step.between(v, after)
         k = rho * root(step.share * h * step.between(v, mean))

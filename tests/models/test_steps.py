@@ -94,11 +94,21 @@ def test_vasicek_and_gbm_are_exact_over_a_long_step():
     np.testing.assert_allclose(found, 100 * np.exp(-0.27 + 1.2 * NORMALS[0]), 1e-13)
 
 
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
+def heston_steps(model, v0, W, H):
+    return jp.integrate(model, [1, v0], [0, 0.25], W[None], H[None])[1]
+
+
 @pytest.mark.parametrize("rho", [-1, -0.9, 0, 0.5, 1])
 @pytest.mark.parametrize(("sigma", "v0"), [(0, 0.04), (0.3, 0.04), (1, 0.04), (1, 0)])
 def test_hestons_discounted_price_is_a_martingale(rho, sigma, v0):
-    x = np.array([0.5, 0.04, sigma, rho, 0.03, v0, 0.25])
-    (price, variance), _ = moments(ends(jp.Heston, x))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(6)
+    own_W, own_H, z = np.array(list(itertools.product(nodes, nodes, _W))).T
+    weights = np.einsum("i,j,k", weights, weights, stats.norm.pdf(_W)).ravel()
+    W, H = np.stack([own_W, z], 1) / 2, np.stack([own_H, 0 * z], 1) / 48**0.5
+    ys = heston_steps(jp.Heston(0.5, 0.04, sigma, rho, 0.03), v0, W, H)
+    price, variance = np.average(ys, 0, weights)
     assert price == pytest.approx(np.exp(0.03 * 0.25), rel=2e-6)
     assert variance == pytest.approx(0.04 + (v0 - 0.04) * np.exp(-0.125), rel=1e-4)
 
