@@ -16,7 +16,11 @@ REAL, NON_NEGATIVE = (-math.inf, math.inf), (0, math.inf)
 def check_number(model: AbstractModel, y0: Any) -> None:
     if not eqx.is_array(y0):
         raise TypeError(f"y0 of {type(model).__name__} must be a number, got {y0!r}")
-    _checks.scalar("y0", y0)
+    if y0.shape:
+        raise ValueError(
+            f"y0 must be a scalar, got shape {y0.shape}; use jaxpoly.PerPath(y0s) for "
+            "a start for each path, or jax.vmap for a whole solve from each"
+        )
 
 
 def broadcast(

@@ -14,11 +14,11 @@ from .. import _checks
 from .._kernel.blocks import Block
 from .._printing import Printed
 from .._trees import nan_unless
+from .._warnings import warn_of
 from .batch import Batch
 from .diagnosis import REMEDIES
 from .samplers import BATCHES
 from .solve import Faults
-from .start import warn_of
 
 
 class Estimate(Printed):
@@ -156,7 +156,8 @@ def refuse_failures(failed: Array, paths: int) -> None:
         raise ValueError(
             f"{count} of {paths} paths overflowed, left the domain of the drift or "
             "diffusion, or gave a non-finite payoff or tracked value; an average "
-            "without them would be biased. " + REMEDIES
+            "without them would be biased. `simulate` with the same arguments shows "
+            "where, and a tracked value must be finite at every saved time. " + REMEDIES
         )
 
 

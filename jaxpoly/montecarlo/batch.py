@@ -15,12 +15,13 @@ from .._kernel.blocks import Blocks
 from .._kernel.plan import Work
 from .._kernel.staging import widest
 from .._kernel.xla import platform
+from .._warnings import warn_of
 from ..models.base import AbstractModel
 from ..solvers.fields import State
 from ..solvers.methods import Method
 from .samplers import SAMPLERS, AbstractSampler
 from .scheme import Scheme
-from .start import PerPath, checked_start, first_start, warn_of, working_dtype
+from .start import PerPath, checked_start, first_start, working_dtype
 from .times import Times, check_resolution, checked_times
 from .tracking import Tracking
 

@@ -13,14 +13,16 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .. import _checks, _trees
 from .._printing import Printed
+from .._warnings import warn_of
 from ..models.base import AbstractModel
 from ..solvers.methods import Method
 from .averages import Estimate, derived, unless_failed
 from .batch import Batch
 from .expectation import expected
 from .integral import Integral
+from .jumps import missed_jumps
 from .shift import ShiftLike, integrated
-from .start import PerPath, first_start, warn_of, working_dtype
+from .start import PerPath, first_start, working_dtype
 from .tolerance import MAX_WORK, sizes, to_tolerance
 
 
@@ -77,6 +79,7 @@ def bond_prices(
     )
     if tolerance is None:
         warn_if_unreliable(model, first_start(y0), times[-1], steps)
+        warn_of(missed_jumps(batch), stacklevel=3)
         # With the shift kept outside, its derivatives need no pass over the paths.
         estimate = unless_failed(expected(Partial(_discounts, None), batch), batch)
         estimate = _grown(estimate, shifted)
@@ -99,6 +102,9 @@ def warn_if_unreliable(
     """Warn of the errors in a price that its error bar does not show."""
     if _checks.is_traced((model, y0, horizon)):
         return
+    if 1 < abs(rate := float(np.asarray(y0))) < math.inf:
+        advice = "give the model in decimals, or to a command with --units percent"
+        warn_of([f"y0 is a rate of {rate:.0%}: {advice}."])
     warn_of(model.bond_cautions(y0))
     needed = steps_needed(model, float(np.asarray(horizon)))
     if steps is not None and 2 * steps < needed:

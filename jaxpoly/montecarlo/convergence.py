@@ -5,33 +5,24 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import _checks
-from .._kernel.blocks import Block
-from .._kernel.compiled import compiled
-from .._kernel.lanes import Lanes
-from .._kernel.loop import counted_loop
 from .._kernel.staging import stage
-from .._kernel.xla import stored
-from ..brownian.areas import Areas
-from ..brownian.halving import scaled
+from .._warnings import warn_of
 from ..models.base import AbstractModel
 from ..solvers.fields import State
 from ..solvers.methods import Method
-from .averages import Estimate, average, unless_failed
+from .averages import unless_failed
 from .batch import Batch
-from .diagnosis import NO_DOUBTS, Visits, examine, noted, visiting
-from .march import starts
-from .samplers import Random
+from .diagnosis import NO_DOUBTS
+from .differences import differences
 from .scheme import Scheme
 from .solve import Faults
-from .start import checked_start, first_start, warn_of
+from .start import checked_start, first_start
 from .times import Times
 
 _PAPER = ("log_ode", "parabola_ode", "linear", "milstein", "euler")
@@ -143,7 +134,7 @@ def convergence(
 
     def measure(count: int) -> np.ndarray:
         sizes = jnp.int32(count), jnp.int32(max(10, math.ceil(fine_steps / count)))
-        estimate, (failed, doubts) = _differences(batch, schemes, staged, *sizes)
+        estimate, (failed, doubts) = differences(batch, schemes, staged, *sizes)
         unless_failed((estimate, Faults(failed, NO_DOUBTS)), batch)
         cautions.update(dict.fromkeys(doubts.sentences(int(sizes[0] * sizes[1]))))
         (square, bias), (square_stderr, bias_stderr) = map(
@@ -186,68 +177,3 @@ def _check_jumps(times: Times, counts: tuple[int, ...]) -> None:
                 f"convergence takes equal steps, and {count} of them miss the model's "
                 "jump_ts: choose counts whose steps land on every jump"
             )
-
-
-@compiled
-def _differences(
-    batch: Batch, schemes: list[Scheme], payoff: Callable, count: Array, ratio: Array
-) -> tuple[Estimate, Faults]:
-    """Means of the squared error and of the payoff's error, of shape (2, methods)."""
-    dtype, with_K = batch.times.t0.dtype, any(scheme.uses_K for scheme in schemes)
-    h = batch.times.span / count.astype(dtype)
-    fine_h = h / ratio.astype(dtype)
-    w = batch.scheme.like
-    shapes = w, w, w if with_K else None
-
-    def stepper(scheme: Scheme, h: Array) -> Lanes:
-        def step(k: Array, y: State, noise: tuple) -> State:
-            areas = Areas(h, *noise[: 3 if scheme.uses_K else 2])
-            return scheme.advance(batch.times.t0 + k.astype(dtype) * h, h, y, areas)
-
-        return Lanes(step, count, first_start(batch.y0), shapes)
-
-    def compare(y: State, fine: State) -> Array:
-        gap = ravel_pytree(y)[0] - ravel_pytree(fine)[0]
-        return jnp.stack([jnp.sum(gap**2), payoff(y) - payoff(fine)])
-
-    def sample(block: Block) -> tuple[Array, Faults]:
-        noise = Random(batch.key, block.index, w.shape)
-        finely, coarsely = (
-            stepper(batch.scheme, fine_h),
-            [stepper(s, h) for s in schemes],
-        )
-
-        def coarse_step(carry: tuple, n: Array) -> tuple:
-            def fine_step(carry: tuple[State, Areas], j: Array) -> tuple[State, Areas]:
-                k = n * ratio + j
-                pair, _ = noise.draw(k, fine_h, None, stored)
-                K = noise.draw_K(k, fine_h, stored) if with_K else None
-                areas = scaled((*pair, K), fine_h)
-                return finely(k, carry[0], areas[1:4]), carry[1].join(areas)
-
-            zero = jnp.zeros((*w.shape, len(block.index)), dtype)
-            nothing = Areas(jnp.zeros_like(h), zero, zero, zero if with_K else None)
-            fine, areas = counted_loop(fine_step, (carry[0], nothing), ratio)
-            pairs = zip(coarsely, carry[1], strict=True)
-            coarse = [step(n, y, areas[1:4]) for step, y in pairs]
-            return fine, coarse, noted(visits == n, fine, carry[2])
-
-        y0, _ = starts(batch, block)
-        visits, fine = visiting(batch.scheme, len(block.index), count), finely.enter(y0)
-        start = (
-            fine,
-            [each.enter(y0) for each in coarsely],
-            noted(visits == 0, fine, None),
-        )
-        fine, coarse, seen = counted_loop(coarse_step, start, count)
-        errors = [
-            jax.vmap(compare)(each.leave(y), finely.leave(fine))
-            for each, y in zip(coarsely, coarse, strict=True)
-        ]
-        if seen is not None:
-            t = batch.times.t0 + (visits + 1).astype(dtype) * h - fine_h / 2
-            seen = Visits(t, jnp.full_like(t, fine_h), finely.leave(seen))
-        doubts = examine(batch.scheme, seen, batch.times.span)
-        return jnp.stack(errors, axis=-1), Faults(jnp.zeros_like(block.real), doubts)
-
-    return average(batch, sample)

@@ -100,10 +100,8 @@ def _march(
     def fine_step(carry: tuple, k: Array) -> tuple:
         fine, coarse, before, memory, seen = carry
         t, h = grid.cell(k)
-        pair, memory = noise.draw(k, h, memory, stored)
-        areas = scaled(
-            (*pair, noise.draw_K(k, h, stored) if scheme.uses_K else None), h
-        )
+        normals, memory = noise.normals(k, h, memory, stored, scheme.uses_K)
+        areas = scaled(normals, h)
         fine = lanes((t, h), fine, areas[1:4])
         coarse = lax.cond(
             chunks.coupled & (k % 2 == 1),

@@ -13,11 +13,13 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from .._kernel.blocks import Block
 from .._kernel.compiled import compiled
 from .._kernel.staging import stage
+from .._warnings import warn_of
 from ..models.base import AbstractModel
 from ..solvers.methods import Method
 from .averages import Estimate, average, unless_failed
 from .batch import Batch
 from .functions import as_real, check_arguments
+from .jumps import missed_jumps
 from .solve import Faults, solve
 from .tolerance import MAX_WORK, sizes, to_tolerance
 
@@ -91,6 +93,7 @@ def expectation(
     )
     staged = _staged(payoff, batch)
     if tolerance is None:
+        warn_of(missed_jumps(batch), stacklevel=3)
         return unless_failed(expected(staged, batch), batch)
     return to_tolerance(staged, batch, model, steps, tolerance, max_work)
 

@@ -72,6 +72,12 @@ class Grid(eqx.Module):
         """Step k's start and length."""
         return self._cell(k, self._heading(self.reached, k))
 
+    def to_nearest(self, t: Array) -> tuple[Array, Array]:
+        """How far `t` is from an end of its step, and that step's length."""
+        edge = self._heading(self.edges, t)
+        start, h = self._cell(self.reached[edge - 1], edge)
+        return abs(t - start - h * jnp.round((t - start) / h)), h
+
     def rounds(self, stride: int) -> int:
         """The most rounds of `stride` steps that the grid can need."""
         stops = len(self.edges) - 1

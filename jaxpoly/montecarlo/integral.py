@@ -52,6 +52,9 @@ class Integral(BuiltinTracker):
             return _ClosedIntegral(scheme.integral)
         return self
 
+    def watched(self, t: Array, y: State) -> PyTree:
+        return None if self.f is None else self.f(t, y)
+
     def start(self, t0: Array, y0: State) -> PyTree:
         shapes = y0 if self.f is None else jax.eval_shape(self.f.__call__, t0, y0)
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)

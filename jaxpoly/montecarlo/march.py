@@ -1,5 +1,6 @@
 """The loop over a block of paths: draw, step, track, save."""
 
+import functools
 from typing import Any
 
 import jax
@@ -16,7 +17,6 @@ from ..solvers.fields import State
 from .batch import Batch
 from .diagnosis import Visits, noted, visiting
 from .grid import Grid
-from .samplers import Keep
 from .scheme import step_fields
 from .start import PerPath, first_start
 from .tracking import Step
@@ -69,9 +69,7 @@ def march(batch: Batch, block: Block) -> tuple[Carried, Visits | None]:
     )
     rounds = Rounds(plan, grid.rounds(plan.stride), known)
 
-    def draw(k: Array, h: Array, memory: Any, keep: Keep) -> tuple[tuple, Any]:
-        pair, memory = noise.draw(k, h, memory, keep)
-        return (*pair, noise.draw_K(k, h, keep) if scheme.uses_K else None), memory
+    draw = functools.partial(noise.normals, with_K=scheme.uses_K)
 
     def step(t: Array, h: Array, state: Carried, normals: tuple) -> Carried:
         return move(batch, batch.times.t0 + t, h, state, scaled(normals, h))

@@ -52,6 +52,13 @@ class AbstractSampler(eqx.Module):
     def draw_K(self, k: Array, h: Array, keep: Keep) -> Array:
         """Step k's K, which is independent of every W and H."""
 
+    def normals(
+        self, k: Array, h: Array, carry: Any, keep: Keep, with_K: bool
+    ) -> tuple[tuple[Array, Array, Array | None], Any]:
+        """Step k's W, H and K or None, and the next carry."""
+        pair, carry = self.draw(k, h, carry, keep)
+        return (*pair, self.draw_K(k, h, keep) if with_K else None), carry
+
 
 class Random(AbstractSampler):
     """Path i takes the pair at place (i, k) of the stream for step k."""

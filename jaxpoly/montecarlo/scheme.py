@@ -17,7 +17,7 @@ from ..brownian.areas import Areas
 from ..models.base import AbstractModel, Rule
 from ..solvers.commuting import NOT_COMMUTATIVE, commutes
 from ..solvers.fields import Fields, State
-from ..solvers.methods import Method, solver_for
+from ..solvers.methods import Method, advanced, solver_for
 from ..solvers.pieces import depends_on_time, margin, on_piece
 from .times import Times
 
@@ -127,15 +127,23 @@ def _staged(model: AbstractModel, t: Array, y: State, w: Any) -> Fields:
     return Fields(drift, noise, w, fields.calculus, twin)
 
 
-def step_fields(fields: Fields, t0: Array, t: Array, h: Array, y: State) -> Fields:
-    """The Stratonovich fields as one step of a solve from `t0` sees them."""
-    return on_piece(fields.factored(t, y), t, h, y, t0).to("stratonovich")
+def step_fields(
+    fields: Fields,
+    t0: Array,
+    t: Array,
+    h: Array,
+    y: State,
+    calculus: str = "stratonovich",
+) -> Fields:
+    """The fields as one step of a solve from `t0` sees them."""
+    return on_piece(fields.factored(t, y), t, h, y, t0).to(calculus)
 
 
 def _by_solver(
     solver: Any, fields: Fields, t0: Array, t: Array, h: Array, y: State, areas: Areas
 ) -> State:
-    return solver.advance(step_fields(fields, t0, t, h, y), t, h, y, areas)[0]
+    fields = step_fields(fields, t0, t, h, y, solver.calculus)
+    return advanced(solver, fields, t, h, y, areas)[0]
 
 
 @eqx.filter_jit

@@ -17,13 +17,13 @@ from .. import _checks, _trees
 from .._kernel.blocks import Block
 from .._kernel.compiled import compiled
 from .._printing import Printed
-from .._warnings import SimulationWarning
+from .._warnings import SimulationWarning, warn_of
 from ..models.base import AbstractModel
 from ..solvers.methods import Method
 from .batch import Batch
 from .diagnosis import REMEDIES
+from .jumps import missed_jumps
 from .solve import Faults, solve
-from .start import warn_of
 
 
 class Paths(Printed):
@@ -80,12 +80,12 @@ def simulate(
             between two of them adds at most one more.
         method: "log_ode", "splitting", "parabola_ode", "linear", "milstein" or
             "euler", or a solver such as `LogODE(substeps=2)` or `diffrax.Heun()`. By
-            default, the model's own best.
+            default, the model's own best, which may be its "exact" or "matched".
         sampler: "random", "antithetic" or "sobol". The last two make the paths
             dependent, so take error bars from `expectation`.
         t0: The start time.
         save_at: Increasing times in [t0, t1], each stepped to exactly. By default,
-            `t1` alone.
+            `t1` alone; otherwise `t1` is saved only if it is among them.
         track: What to work out along each path: a tracker such as `Integral` or
             `Survival`, or a dict or other pytree of them.
         dtype: float32 or float64. By default that of the arrays in `model` and
@@ -116,6 +116,7 @@ def simulate(
         block_size=block_size,
     )
     check_memory(batch)
+    warn_of(missed_jumps(batch), stacklevel=3)
     (ys, tracked), (count, doubts) = paths_from(batch, np.uint32(0))
     if failed := _checks.concrete(count):
         warnings.warn(

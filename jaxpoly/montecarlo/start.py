@@ -1,8 +1,6 @@
 """A model and its start value, checked and in the dtype of the solve."""
 
 import contextlib
-import warnings
-from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +12,6 @@ from jaxtyping import PyTree
 
 from .. import _checks, _trees
 from .._printing import Printed
-from .._warnings import SimulationWarning
 from ..models.base import AbstractModel
 from ..models.edges import guarded
 from ..solvers.commuting import NOISE_KINDS
@@ -89,11 +86,6 @@ def checked_start(
     for start in _extremes(y0) if isinstance(y0, PerPath) else [y0]:
         model.check(start)
     return guarded(model), y0
-
-
-def warn_of(sentences: Iterable[str], stacklevel: int = 4) -> None:
-    for sentence in sentences:
-        warnings.warn(sentence, SimulationWarning, stacklevel)
 
 
 def _extremes(starts: PerPath) -> list[State]:

@@ -107,6 +107,9 @@ class Survival(BuiltinTracker):
         crossed = _at(self.lower, t) > _at(self.upper, t)
         return _trees.nan_unless(~crossed, gaps)
 
+    def watched(self, t: Array, y: State) -> tuple:
+        return self._level(t, y), _at(self.lower, t), _at(self.upper, t)
+
     def start(self, t0: Array, y0: State) -> Array:
         nearest = jnp.stack(list(self._gaps(t0, y0).values())).min()
         return jnp.sign(jnp.maximum(nearest, 0))

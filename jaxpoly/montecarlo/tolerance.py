@@ -14,6 +14,7 @@ from .. import _checks
 from .._kernel.blocks import Blocks
 from .._kernel.xla import inside_jit
 from .._progress import bar
+from .._warnings import warn_of
 from ..models.base import AbstractModel
 from .averages import Estimate, refuse_failures
 from .batch import Batch
@@ -22,7 +23,7 @@ from .diagnosis import NO_DOUBTS, Doubts
 from .grid import Grid
 from .ladder import Ladder, Run, Sum
 from .solve import Faults
-from .start import PerPath, first_start, warn_of
+from .start import PerPath, first_start
 from .tally import Tally
 from .times import Times, check_resolution
 

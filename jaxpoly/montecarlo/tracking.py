@@ -58,7 +58,7 @@ class AbstractTracker(Printed):
         """What is carried after one more step, in the same shapes.
 
         `step` has `.t`, `.h`, the states `.y0` and `.y1`, the `.areas` that drove it,
-        and the `.fields` as `AbstractSolver.advance` gets them. `step.on_piece(f)` is
+        and the Stratonovich `.fields`, as a solver gets them. `step.on_piece(f)` is
         f(t, y) with t held inside the step, for an f that jumps at the step's ends.
         The result must be finite for any h, down to 0.
         """
@@ -78,6 +78,10 @@ class BuiltinTracker(AbstractTracker):
     def specialised(self, scheme: Scheme) -> AbstractTracker:
         """An equivalent that uses the scheme's own formulas, if it has any."""
         return self
+
+    @abc.abstractmethod
+    def watched(self, t: Array, y: State) -> PyTree:
+        """The values of the user's functions, which must not jump within a step."""
 
     def replacing(self, **attributes: Any) -> Self:
         changed = copy.copy(self)
@@ -138,6 +142,11 @@ class Tracking(eqx.Module):
 
     def value(self, carried: PyTree) -> PyTree:
         return self._map(lambda tracker, x: tracker.value(x), carried)
+
+    def watched(self, t: Array, y: State) -> PyTree:
+        return self._map(
+            lambda x: x.watched(t, y) if isinstance(x, BuiltinTracker) else None
+        )
 
     def shapes(self, t0: Array, y0: State) -> PyTree:
         """The shapes of one path's values at one time."""
@@ -209,5 +218,6 @@ def _check_carried(name: str, before: PyTree, after: PyTree) -> None:
     if not (alike and jax.tree.all(jax.tree.map(fits, before, after))):
         raise ValueError(
             f"{name}.update must return the shapes and kinds of number that start "
-            f"does, {eqx.tree_pformat(before)}; got {eqx.tree_pformat(after)}"
+            f"does, {eqx.tree_pformat(before)}; got {eqx.tree_pformat(after)}. For a "
+            "real number, start from 0.0 and not from 0."
         )

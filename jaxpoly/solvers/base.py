@@ -16,7 +16,8 @@ from .._kernel.unrolling import unroll
 from .._trees import combine, size
 from ..brownian.areas import Areas
 from .commuting import NOISE_KINDS, NOT_COMMUTATIVE, commutes
-from .fields import Fields, State
+from .fields import CALCULI, Fields, State
+from .methods import advanced
 from .pieces import on_piece
 from .terms import is_adjoint, read
 
@@ -26,7 +27,7 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
 
     Attributes:
         noise: "commutative", which is checked near the start value, or "general".
-        calculus: The form whose drift it steps with: "stratonovich" or "ito".
+        calculus: The form in which `advance` gets the fields: "stratonovich" or "ito".
         needs_commuting: False for a method that converges alike on any noise.
         uses_K: Whether `simulate` should draw the area K for it.
     """
@@ -44,6 +45,7 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
 
     def __check_init__(self) -> None:
         _checks.choice("noise", self.noise, NOISE_KINDS)
+        _checks.choice("calculus", self.calculus, CALCULI)
 
     @abc.abstractmethod
     def advance(
@@ -51,9 +53,9 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
     ) -> tuple[State, State | None]:
         """One path's state at t + h, and an estimate of its error or None.
 
-        `fields` has the Stratonovich `.drift(t, y)` and `.noise(t, y, w)`, which is
-        the diffusion times w; `fields.to("ito")` is the Itô form. `areas` has the
-        step's `.W` and `.H`, and `.K` or None.
+        `fields` has the `.drift(t, y)` of the method's `calculus`, and
+        `.noise(t, y, w)`, which is the diffusion times w. `areas` has the step's `.W`
+        and `.H`, and `.K` or None.
         """
 
     def strong_order(self, terms: Any) -> float:
@@ -98,10 +100,11 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
         fields = on_piece(fields.factored(t0, y0), t0, h, y0)
 
         def advance(fields: Fields, times: tuple[Array, Array], own: tuple) -> tuple:
-            return self.advance(fields, *times, own[0], Areas(times[1], *own[1:]))
+            fields, areas = fields.to(self.calculus), Areas(times[1], *own[1:])
+            return advanced(self, fields, *times, own[0], areas)
 
         times, own = (t0, h), (y0, *areas[1:])
-        quick = unroll(functools.partial(advance, fields), times, own)
+        quick = unroll(functools.partial(advance, fields), times, own, has_aux=True)
         quick = quick or functools.partial(advance, fields.map(with_stand_ins))
         y1, error = quick(times, own)
         if (more := self.area_error(fields, t0, h, y0, areas)) is not None:

@@ -49,7 +49,7 @@ class Borrowed(AbstractSolver):
     def advance(
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
     ) -> tuple[State, None]:
-        fields, (x, to_state) = fields.to(self.calculus), ravel_pytree(y)
+        x, to_state = ravel_pytree(y)
         _, to_noise = ravel_pytree(areas.W)
 
         # The solver's clock starts at zero, so that it finds h without rounding.

@@ -15,7 +15,8 @@ from .fields import Fields, State, derivative_along
 NOISE_KINDS = ("commutative", "general")
 NOT_COMMUTATIVE = (
     "The noise does not commute, so order 1.5 is out of reach. Pass "
-    'noise="general" to estimate the space-space area and solve at order 0.5.'
+    'noise="general" to solve at strong order 0.5. For prices, use it with '
+    'method="splitting" or Splitting, which keeps weak order 2.'
 )
 
 

@@ -19,7 +19,7 @@ class Euler(AbstractSolver):
     def advance(
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
     ) -> tuple[State, None]:
-        return combine((1, y), (1, fields.to("ito").increment(h, areas.W)(t, y))), None
+        return combine((1, y), (1, fields.increment(h, areas.W)(t, y))), None
 
     def strong_order(self, terms: Any) -> float:
         return 0.5

@@ -15,6 +15,5 @@ class Milstein(AbstractSolver):
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
     ) -> tuple[State, None]:
         f_W, first = fields.along(areas.W), fields.increment(h, areas.W)(t, y)
-        return combine(
-            (1, first), (0.5, derivative_along(f_W, f_W, t, y)), (1, y)
-        ), None
+        second = derivative_along(f_W, f_W, t, y)
+        return combine((1, first), (0.5, second), (1, y)), None

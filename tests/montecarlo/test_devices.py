@@ -117,8 +117,15 @@ def test_cpu_tuning_stays_on_the_cpu():
     assert jax.eval_shape(lambda: xla.compiler_options([])) is None
 
 
-@pytest.mark.parametrize("context", [False, True])
-def test_a_users_model_and_its_gradient_on_a_mesh(context):
+@pytest.mark.parametrize(
+    ("context", "method"),
+    [
+        (False, "milstein"),
+        (True, "milstein"),
+        pytest.param(True, "splitting", marks=pytest.mark.slow),
+    ],
+)
+def test_a_users_model_and_its_gradient_on_a_mesh(context, method):
     mesh, knots = jax.make_mesh((3,), ("x",)), jnp.array([0.0, 1.0])
 
     def value(scale, mesh):
@@ -127,7 +134,7 @@ def test_a_users_model_and_its_gradient_on_a_mesh(context):
             lambda t, y, _: scale * jnp.sqrt(1 + y**2),
             calculus="ito",
         )
-        options = {"key": KEY, "paths": 200, "steps": 3, "method": "milstein"}
+        options = {"key": KEY, "paths": 200, "steps": 3, "method": method}
         return jp.expectation(
             lambda ys: jax.nn.relu(ys).sum(), sde, [1, 2], 1, mesh=mesh, **options
         ).value

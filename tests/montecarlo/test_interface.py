@@ -1,5 +1,6 @@
 """Starts for each path, correlated noises, solver objects, pytrees and printing."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,3 +135,37 @@ def test_printing_shows_the_numbers():
         jp.expectation(jnp.sum, still, 0.25, 1, **SMALL)
     )
     assert "ys=[[0.25], " in str(jp.simulate(still, 0.25, 1, **SMALL))
+
+
+class OwnEuler(jp.AbstractSolver):
+    calculus = "ito"
+
+    def advance(self, fields, t, h, y, areas):
+        return y + h * fields.drift(t, y) + fields.noise(t, y, areas.W), None
+
+
+def test_a_method_gets_the_fields_in_the_calculus_that_it_declares():
+    model = jp.GBM(0.05, 0.5)
+    path = jp.BrownianPath(0, 1, 1, (), KEY)
+    expected = 1.05 + 0.5 * path.evaluate(0, 1)
+    terms = diffrax.MultiTerm(
+        diffrax.ODETerm(model.drift), diffrax.ControlTerm(model.diffusion, path)
+    )
+    solved = diffrax.diffeqsolve(jp.to_stratonovich(terms), OwnEuler(), 0, 1, 1, 1.0)
+    ys = jp.integrate(model, 1, [0, 1], [path.evaluate(0, 1)], [0], method=OwnEuler())
+    np.testing.assert_allclose([solved.ys[0], ys[1]], expected)
+
+
+def test_a_newcomers_mistakes_are_named():
+    class Bare(jp.AbstractSolver):
+        def advance(self, fields, t, h, y, areas):
+            return y
+
+    with pytest.raises(TypeError, match=r"Bare.advance must return \(the next state"):
+        jp.simulate(MODEL, 0.06, 1, method=Bare(), **SMALL)
+    with pytest.raises(ValueError, match="PerPath"):
+        jp.simulate(MODEL, np.ones(200), 1, **SMALL)
+    with pytest.raises(TypeError, match=r"write jnp\.maximum"):
+        jp.expectation(lambda ys: max(ys[-1], 0), MODEL, 0.06, 1, **SMALL)
+    with pytest.warns(jp.SimulationWarning, match="y0 is a rate of 400%"):
+        jp.bond_prices(MODEL, 4, 1, sampler="random", **SMALL)

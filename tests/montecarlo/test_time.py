@@ -1,5 +1,7 @@
 """Coefficients that jump or blow up in time, derivatives in times, and float32 time."""
 
+import warnings
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -42,6 +44,34 @@ def staircase(t, y):
 def test_a_step_sees_only_its_own_piece(method, dtype):
     found = ends(ito(staircase), [0, 0], 0.7, 17, t0=-1, method=method, dtype=dtype)
     np.testing.assert_allclose(found, 15.3, rtol=1e-5)
+
+
+@both_dtypes
+def test_a_jump_inside_a_step_is_reported_and_the_advice_cures_it(dtype):
+    def drift(t, y):
+        return jnp.where(t < 2.3, 1, 2) + abs(t - 2.41) + jnp.tanh(50 * (t - 2.6))
+
+    options = {"t0": 2, "method": "euler", "dtype": dtype}
+    with pytest.warns(jp.SimulationWarning, match=r"jump at about t = 2.3, inside"):
+        ends(ito(drift), 0, 3, 4, **options)
+    with warnings.catch_warnings(action="error"):
+        ends(ito(drift), 0, 3, 10, **options)
+        ends(ito(drift), 0, 3, 4, save_at=[2.3, 3], **options)
+        ends(ito(drift, jump_ts=[2.3]), 0, 3, 4, **options)
+
+
+@pytest.mark.parametrize(
+    "track",
+    [
+        jp.Integral(lambda t, y: y - jnp.floor(t)),
+        jp.Survival(upper=lambda t: jnp.where((t < 1) | (t > 2), jnp.inf, 0.1)),
+    ],
+    ids=["Integral", "Survival"],
+)
+def test_so_is_a_jump_in_a_tracker(track):
+    options = {"key": KEY, "paths": 64, "steps": 2, "track": track}
+    with pytest.warns(jp.SimulationWarning, match=r"t = 1, 2, inside"):
+        jp.expectation(lambda ys, x: x, MODEL, 0.06, 2.5, **options)
 
 
 @pytest.mark.parametrize("backwards", [False, True])
