@@ -32,7 +32,7 @@ def convergence(
     plot: o.Plot = None,
     json: o.Json = False,
 ) -> None:
-    """Measure strong and weak errors, as in the paper's section 4."""
+    """Measure IGBM's strong and weak errors, as in the paper's section 4."""
     o.check_plot(plot)
     counts = sorted(set(o.listed("--steps", steps, int)))
     names = list(dict.fromkeys(o.listed("--methods", methods, str)))
@@ -89,12 +89,18 @@ def convergence(
         rows.append(("order", *(output.number(x, ".2f") for x in orders)))
         output.table(title, ("N", *names), rows)
     return output.table(
-        "Seconds to reach a strong error, by the fitted order",
+        "Seconds to reach a strong error, by the fitted order; ~ is far extrapolated",
         ("S_N", *names),
         [
-            (x, *(output.number(needed[m][x], ".3g") for m in names))
+            (x, *(_seconds(needed[m][x], per_step[m] * counts[-1]) for m in names))
             for x in needed[names[0]]
         ],
+    )
+
+
+def _seconds(needed: float, longest_run: float) -> str:
+    return (
+        f"~{needed:.0e}" if needed > 100 * longest_run else output.number(needed, ".3g")
     )
 
 

@@ -61,18 +61,11 @@ def fit(
     """Fit a model to a time series, or compare them all, by maximum likelihood."""
     o.check_model_out(out, file)
     o.check_plot(plot)
+    hints = o.for_reader(
+        sheet, encoding, decimal, date_order, duplicates, where, missing
+    )
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # its notes
-        series = jp.read_series(
-            file,
-            column,
-            sheet=sheet,
-            encoding=encoding,
-            decimal=decimal,
-            date_order=date_order,
-            duplicates=duplicates,
-            where=o.where(where),
-            missing=o.missing(missing),
-        )
+        series = jp.read_series(file, column, **hints)
     units = o.settle_units("percent" if series.percent else None, units)
     series = _between(series, start, end)
     dates, values = series.dates, series.values

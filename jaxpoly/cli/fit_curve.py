@@ -64,18 +64,11 @@ def fit_curve(
     name = FAMILIES[o.chosen_model(model, family).family].title
     from ..io.curve import read_curve
 
+    hints = o.for_reader(
+        sheet, encoding, decimal, date_order, duplicates, where, missing
+    )
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # its notes
-        curve = read_curve(
-            file,
-            date,
-            sheet=sheet,
-            encoding=encoding,
-            decimal=decimal,
-            date_order=date_order,
-            duplicates=duplicates,
-            where=o.where(where),
-            missing=o.missing(missing),
-        )
+        curve = read_curve(file, date, **hints)
     o.refuse_codes(curve.yields, missing)
     units = o.settle_units("percent" if curve.percent else None, units) or _units(
         curve.yields

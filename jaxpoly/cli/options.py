@@ -42,7 +42,7 @@ def _reading(meaning: str) -> Any:
 A = Annotated[float | None, _parameter("a", "Speed of mean reversion.")]
 B = Annotated[float | None, _parameter("b", "Long-run level.")]
 Sigma = Annotated[
-    float | None, _parameter("sigma", "Volatility; its default depends on --family.")
+    float | None, _parameter("sigma", "Volatility; the default shown is IGBM's.")
 ]
 Gamma = Annotated[float | None, _parameter("gamma", "CKLS's power of y.")]
 Y0 = Annotated[float | None, _parameter("y0", "Start value.")]
@@ -82,7 +82,21 @@ Where = Annotated[list[str] | None, _reading("One series of several, as Series=B
 Missing = Annotated[list[str] | None, _reading("A code for no value, such as -99.99.")]
 
 
-def where(conditions: list[str] | None) -> dict[str, list[str]]:
+def for_reader(
+    sheet: Sheet,
+    encoding: Encoding,
+    decimal: Decimal,
+    date_order: DateOrder,
+    duplicates: Duplicates,
+    where: Where,
+    missing: Missing,
+) -> dict[str, Any]:
+    """These flags as the keyword arguments of a reader."""
+    plain = sheet, encoding, decimal, date_order, duplicates
+    return vars(reader.Options(*plain, _labels(where), _codes(missing)))
+
+
+def _labels(conditions: list[str] | None) -> dict[str, list[str]]:
     labels: dict[str, list[str]] = {}
     for condition in conditions or ():
         name, equals, label = condition.partition("=")
@@ -92,15 +106,15 @@ def where(conditions: list[str] | None) -> dict[str, list[str]]:
     return labels
 
 
-def missing(codes: list[str] | None) -> list[str] | None:
-    return [code for code in codes if code != "none"] if codes else None
+def _codes(given: list[str] | None) -> list[str] | None:
+    return [code for code in given if code != "none"] if given else None
 
 
 def refuse_codes(values: "np.ndarray", given: list[str] | None) -> None:
     """Stop at what looks like a code for no value, which would ruin a fit."""
     from ..io.mixtures import suspect_codes  # which loads pandas
 
-    for sentence in suspect_codes(values, missing(given)):
+    for sentence in suspect_codes(values, _codes(given)):
         raise ValueError(sentence)
 
 

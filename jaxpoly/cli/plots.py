@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import special
+from matplotlib.ticker import LogLocator
+from scipy import interpolate, special
 
 import jaxpoly as jp
 
+from ..io.families import FAMILIES
 from ..io.models import as_loaded
 from ..io.saved_model import SavedModel
 from ..io.series import Series
@@ -99,6 +101,10 @@ def convergence(
         strong.set(title="Strong error", xlabel="step size h", ylabel="$S_N$", **logs)
         weak.set(title="Weak error", xlabel="step size h", ylabel="$E_N$", **logs)
         work.set(title="Time to accuracy", xlabel="seconds", ylabel="$S_N$", **logs)
+        for axes in (strong, weak, work):
+            axes.xaxis.set_minor_formatter("")
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            axes.xaxis.set_major_formatter("{x:g}")
         strong.figure.legend(loc="outside lower center", ncols=5)
 
 
@@ -108,6 +114,15 @@ def _between(maturities: np.ndarray) -> np.ndarray:
     lattice = np.select([ends < 0.5, ends < 4], [1 / 1024, 1 / 16], 1 / 2)
     ends = (np.round(ends / lattice) * lattice).clip(maturities.min(), maturities.max())
     return np.union1d(ends, maturities)
+
+
+def _line(ends: np.ndarray, values: Any, quoted: np.ndarray, par: bool) -> tuple:
+    """A par curve leaves out bonds with a short first coupon, which would ripple it."""
+    keep = (ends <= 0.5) | (ends % 0.5 == 0) | np.isin(ends, quoted)
+    if not par or keep.all():
+        return ends, values
+    smooth = interpolate.PchipInterpolator(np.log(ends[keep]), np.asarray(values)[keep])
+    return ends, smooth(np.log(ends))
 
 
 def _spread(axes: Any, maturities: np.ndarray) -> None:
@@ -137,7 +152,8 @@ def prices(
             (right, "par_yields", line.par, 100, "C1"),
         ]:
             value, stderr = (scale * results[name][x] for x in ("value", "stderr"))
-            axes.plot(ends, scale * along.value, color, label=name.replace("_", " "))
+            drawn = _line(ends, scale * along.value, maturities, along is line.par)
+            axes.plot(*drawn, color, label=name.replace("_", " "))
             axes.errorbar(maturities, value, 2 * stderr, fmt=f"{color}o", markersize=4)
             axes.set(ylabel="price" if axes is left else "yield, %")
             _spread(axes, maturities)
@@ -163,9 +179,11 @@ def fit(
         left.plot(past, series.values, color="k", lw=0.7, label="observed")
         _fan(left, future, ys)
         left.set(
-            title="Series and forecast", xlabel=label, ylabel=saved.units or "value"
+            title=f"Series, and {FAMILIES[saved.family].title}'s forecast",
+            xlabel=label,
+            ylabel=saved.units or "value",
         )
-        left.legend()
+        left.figure.legend(loc="outside lower center", ncols=4)
         _quantiles(right, residuals)
         right.set(title="Residual Q–Q plot", ylabel="residual")
 
@@ -210,7 +228,8 @@ def curve(
     ends = _between(maturities)
     line = jp.yield_curve(fit.model, fit.y0, ends, shift=fit.shift, **settings)
     with _panels(path, 2, title) as (left, right):
-        left.plot(ends, 100 * getattr(line, kind).value, label="model")
+        drawn = _line(ends, 100 * getattr(line, kind).value, maturities, kind == "par")
+        left.plot(*drawn, label=type(fit.model).__name__)
         left.plot(maturities, 100 * fit.market, "ko", markersize=4, label="market")
         left.set(ylabel=f"{kind} yield, %")
         left.figure.legend(loc="outside lower center", ncols=2)

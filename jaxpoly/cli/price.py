@@ -30,7 +30,11 @@ def price(
     ] = "0.5,1,2,5,10,30",
     expiry: Annotated[float, Option(help="The options' expiry, in years.")] = 5.0,
     strike: Annotated[
-        float | None, Option(help="Their strike.", show_default="b, or y0 with --model")
+        float | None,
+        Option(
+            help="Their strike, in the units of --model.",
+            show_default="b, or y0 with --model",
+        ),
     ] = None,
     tenor: Annotated[
         float, Option(help="The years from expiry that the caplet's rate covers.")
@@ -80,14 +84,11 @@ def price(
         )
     units = o.settle_units(saved.units, units) if model else units or "decimal"
     saved = dataclasses.replace(saved, units=units)
+    _warn_of_units(saved, {"--strike": strike, "--b": b, "--y0": y0})
     strike = saved.to_decimal(
         (saved.y0 if model else saved.parameters["b"]) if strike is None else strike
     )
     saved = saved.in_decimals()
-    if 1 < abs(saved.y0) < np.inf:
-        warnings.warn(
-            f"y0 is a rate of {saved.y0:.0%}; is --units percent meant?", stacklevel=1
-        )
     if saved.historical:
         warnings.warn(
             "These parameters are historical, not risk-neutral: they were fitted to a "
@@ -174,6 +175,23 @@ def price(
 def _search(result: dict[str, Any]) -> list[str]:
     met, bias = "yes" if result["converged"] else "no", np.max(result["bias"])
     return [met, f"{bias:.2g}", f"{result['steps']:,}", f"{result['paths']:,}"]
+
+
+def _warn_of_units(saved: SavedModel, given: dict[str, float | None]) -> None:
+    """Of a rate that looks as if it were typed in the other units."""
+    typical = max(abs(saved.y0), abs(saved.parameters.get("b", 0)))
+    for flag, value in given.items():
+        if not value:
+            continue
+        low = saved.units == "percent" and abs(value) < min(typical / 20, 0.2)
+        high = saved.units == "decimal" and abs(value) > max(20 * typical, 0.5)
+        if low or high:
+            rate = 100 * saved.to_decimal(value)
+            warnings.warn(
+                f"{flag} {value:g} is a rate of {rate:g}%, since the model's units "
+                f"are {saved.units}.",
+                stacklevel=1,
+            )
 
 
 def _results(

@@ -1,5 +1,6 @@
 """What `jaxpoly price` prices, each with its sensitivities."""
 
+import dataclasses
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -51,6 +52,8 @@ def _caplets(model: Any, y0: Any, terms: Terms, strike: Any, **options: Any) -> 
 
 
 def _named(estimate: Estimate, *names: str) -> dict[str, Estimate]:
+    """Options, of which sampling may have left one a little below zero."""
+    estimate = dataclasses.replace(estimate, value=jnp.maximum(estimate.value, 0))
     return {
         name: jax.tree.map(operator.itemgetter((..., i)), estimate)
         for i, name in enumerate(names)

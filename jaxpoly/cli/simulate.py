@@ -31,7 +31,8 @@ def simulate(
     method: Annotated[
         str | None,
         Option(
-            help="log_ode, splitting, parabola_ode, linear, milstein or euler.",
+            help="log_ode, splitting, parabola_ode, linear, milstein or euler; or the "
+            "family's own exact or matched.",
             show_default="the model's own best",
         ),
     ] = None,

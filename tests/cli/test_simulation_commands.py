@@ -9,6 +9,7 @@ import pytest
 
 import jaxpoly as jp
 from jaxpoly.cli import simulate
+from jaxpoly.cli.app import main
 
 PNG = b"\x89PNG"
 
@@ -142,3 +143,15 @@ def test_price_to_a_tolerance(cli):
 def test_bad_input_is_one_line(cli, line, message):
     assert message in cli.error(line)
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    ("units", "rate", "strike", "message"),
+    [("percent", 4, 0.04, "a rate of 0.04%"), ("decimal", 0.04, 4, "a rate of 400%")],
+)
+def test_a_strike_in_the_other_units_is_doubted(
+    cli, capsys, units, rate, strike, message
+):
+    jp.save_model("m.json", jp.Vasicek(0.1, rate, rate / 4), rate, units=units)
+    main(["price", "--model", "m.json", "--strike", str(strike), "--tenor", "0"])
+    assert f"Warning: --strike {strike} is {message}" in capsys.readouterr().err
