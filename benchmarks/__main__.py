@@ -8,6 +8,7 @@ NAMES = [
     "engine",
     "accuracy",
     "work_precision",
+    "weak_error",
     "solvers",
     "pricing",
     "payoffs",

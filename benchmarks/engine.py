@@ -71,9 +71,9 @@ def large():
     neural = Equation(
         lambda t, y, args: network(y), lambda t, y, args: 0.2 * y, jnp.ones(4)
     )
-    compare("Correlated assets", {n: assets(n) for n in (10, 20, 50)}, 8192, 1)
+    compare("Correlated assets", {n: assets(n) for n in (10, 20, 50)}, 8192, 3)
     chains = {f"chain of {n:,}": chain(n) for n in (10, 100, 1000)}
-    compare("Large states", chains | {"network, 2 × 32 units": neural}, 1024, 2)
+    compare("Large states", chains | {"network, 2 × 32 units": neural}, 1024, 4)
 
 
 def options():

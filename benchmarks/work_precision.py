@@ -2,8 +2,6 @@
 
 import contextlib
 import functools
-import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 import diffrax
@@ -12,13 +10,12 @@ import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.figure import Figure
 
 import jaxpoly as jp
 
 from . import common as c
 from .common import KEY
+from .drawing import Panel, draw
 from .equations import assets
 
 tinydiffeq = None
@@ -163,11 +160,16 @@ def steps_needed(errors):
 def outside_diffrax(key):
     """Loops that draw their own noise, with the solver whose errors they share."""
     case, calls = CASES[key], {}
-    sde = jp.SDE(case.drift, case.diffusion, NETWORK, calculus="ito")
-    options = {"key": KEY, "paths": case.paths, "steps": TIMED, "method": "splitting"}
+    written = {"calculus": "ito" if case.ito else "stratonovich"}
+    sde = jp.SDE(case.drift, case.diffusion, NETWORK, noise_shape=case.shape, **written)
+    # The method that docs/methods.md advises. Splitting draws K for one noise.
+    costly = "network" in key or key == "diagonal"
+    like = ("Splitting" if case.shape else "Splitting, with K") if costly else "LogODE"
+    options = {"key": KEY, "paths": case.paths, "steps": TIMED}
+    options["method"] = "splitting" if costly else "log_ode"
     ours = jax.jit(lambda: jp.simulate(sde, case.y0, case.t1, **options).ys)
-    calls["simulate, splitting"] = ours, "Splitting, with K"
-    if tinydiffeq:
+    calls["simulate"] = ours, like
+    if tinydiffeq and case.additive:
 
         def one(key):
             return tinydiffeq.solve_sde(
@@ -189,7 +191,7 @@ def curves(key):
         name: (functools.partial(on_fine_paths(key, name), TIMED), name)
         for name in solvers(case)
     }
-    calls |= outside_diffrax(key) if case.additive else {}
+    calls |= outside_diffrax(key)
     timings = c.race({name: call for name, (call, _) in calls.items()}, 4)
     return {
         name: (timings[name].best / TIMED, errors(key, like))
@@ -197,51 +199,24 @@ def curves(key):
     }
 
 
-def draw(results):
-    figure = Figure(figsize=(13, 9), layout="constrained")
-    names = list(dict.fromkeys(name for each in results.values() for name in each))
-    bold = {
-        "Splitting": ("#c62828", "-"),
-        "Splitting, with K": ("#c62828", "--"),
-        "simulate, splitting": ("#c62828", ":"),
-        "LogODE": ("#1565c0", "-"),
-        "ParabolaODE": ("#1565c0", "--"),
-    }
-    styles = {
-        name: {"color": colour, "linestyle": line, "linewidth": 2.4, "zorder": 3}
-        for name, (colour, line) in bold.items()
-    }
-    colours = ["black", *colormaps["Dark2"].colors]
-    for i, name in enumerate(name for name in names if name not in bold):
-        marker = "os^vDx+"[i % 7]
-        styles[name] = {"color": colours[i % 9], "marker": marker, "linewidth": 0.9}
-    lines = {}
-    for axes, (key, each) in zip(
-        figure.subplots(2, 3).flat, results.items(), strict=True
-    ):
-        for name, (seconds, error) in each.items():
-            style = styles[name] | {"markersize": 3.5}
-            (lines[name],) = axes.loglog(1e3 * seconds * STEPS, error, **style)
-        axes.axhline(TARGET, color="grey", linewidth=0.8)
-        label = f"ms for {CASES[key].paths:,} paths"
-        axes.set(title=CASES[key].title, xlabel=label, ylim=(3e-7, 0.1))
-        axes.grid(alpha=0.25)
-    for axes in figure.axes[::3]:
-        axes.set_ylabel("strong error")
-    labels = [name for name in styles if name in lines]
-    figure.legend(
-        [*map(lines.get, labels)], labels, loc="outside lower center", ncols=7
-    )
-    figure.savefig(Path(__file__).parents[1] / "docs" / "work-precision.png", dpi=100)
-
-
 def picture():
     results = {key: curves(key) for key in CASES}
-    draw(results)
+    draw(
+        [
+            Panel(
+                CASES[key].title,
+                CASES[key].paths,
+                {name: (seconds * STEPS, x) for name, (seconds, x) in each.items()},
+            )
+            for key, each in results.items()
+        ],
+        TARGET,
+    )
     names = dict.fromkeys(name for each in results.values() for name in each)
 
     def cell(seconds, error):
-        return 1e3 * seconds * steps_needed(error)
+        steps = steps_needed(error)
+        return f"{steps:,} in {float(f'{1e3 * seconds * steps:.2g}'):,g}"
 
     rows = [
         (
@@ -250,12 +225,12 @@ def picture():
         )
         for name in names
     ]
-    c.table("Milliseconds to 1e-5, read off the picture", ["", *CASES], rows)
+    c.table("Steps and milliseconds to 1e-5", ["", *CASES], rows)
 
 
 def duel(key, names):
     """Each solver at the steps that it needs, making its path as a user would."""
-    case, calls = CASES[key], {}
+    case = CASES[key]
     needed = {name: steps_needed(errors(key, name)) for name in names}
 
     def one(name, key, network=NETWORK, **options):
@@ -277,17 +252,24 @@ def duel(key, names):
 
         return functools.partial(gradient, NETWORK, case.keys())
 
-    calls = {name: c.batch(functools.partial(one, name), case.paths) for name in names}
-    timings = c.race(calls, 5)
+    def solving(name):
+        return c.batch(functools.partial(one, name), case.paths)
+
+    def first_call(name):
+        jax.clear_caches()
+        return c.seconds(solving(name))
+
+    firsts = np.min([[*map(first_call, names)] for _ in range(3)], axis=0)
+    timings = c.race({name: solving(name) for name in names}, 8)
     trained = c.race({x: training(x) for x in names}, 3) if "network" in key else {}
     return [
         (
             *(case.title, name, needed[name], 1e3 * timing.best),
             timings[names[0]].best / timing.best,
             1e3 * trained[name].best if trained else "",
-            timing.first,
+            float(first),
         )
-        for name, timing in timings.items()
+        for (name, timing), first in zip(timings.items(), firsts, strict=True)
     ]
 
 
@@ -309,46 +291,10 @@ def duels():
     c.table("To a strong error of 1e-5", header, rows)
 
 
-def weak_errors(paths=2**19):
-    """Jelinčič's Heston call, whose price is from the characteristic function."""
-    sde = jp.SDE(
-        lambda t, y, args: jnp.array([0.1 * y[0], 2 * (0.1 - y[1])]),
-        lambda t, y, args: jnp.sqrt(jnp.maximum(y[1], 0)) * jnp.diag(y.at[1].set(0.5)),
-        calculus="ito",
-        noise_shape=(2,),
-        noise="general",
-    )
-
-    def error(ys):
-        return np.exp(-0.1) * jnp.maximum(ys[-1, 0] - 20, 0) - 4.58356384
-
-    def bias(method, steps, **options):
-        options |= {"key": KEY, "steps": steps, "method": method}
-        return jp.expectation(error, sde, np.array([20, 0.4]), 1, **options)
-
-    rows, calls = [], {}
-    for method, counts in {
-        "splitting": [5, 12],
-        "euler": [120],
-    }.items():
-        biases = {n: bias(method, n, paths=paths, sampler="sobol") for n in counts}
-        rows += [
-            (method, n, float(x.value), float(x.stderr)) for n, x in biases.items()
-        ]
-    c.table("Bias of a Heston call", ["", "steps", "bias", "standard error"], rows)
-    for method, steps in [("splitting", 5), ("euler", 120)]:
-        calls[method, steps] = functools.partial(bias, method, steps, paths=2**16)
-    rows = [(*name, 1e3 * timing.best) for name, timing in c.race(calls, 4).items()]
-    c.table("Its time for 65,536 random paths", ["", "steps", "ms"], rows)
-
-
 def main():
     c.machine()
     picture()
     duels()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jp.SimulationWarning)  # of the square root
-        weak_errors()
 
 
 if __name__ == "__main__":
