@@ -22,7 +22,7 @@ tinydiffeq = None
 with contextlib.suppress(ImportError):
     import tinydiffeq
 
-TARGET, CELLS, TIMED = 1e-5, 1024, 32
+TARGET, CELLS, TIMED = 1e-5, 1024, 100
 STEPS = 2 ** np.arange(1, 9)
 WITH_K = diffrax.SpaceTimeTimeLevyArea
 NETWORK = eqx.nn.MLP("scalar", "scalar", 32, 2, jnp.tanh, key=KEY)
@@ -184,15 +184,24 @@ def outside_diffrax(key):
     return calls
 
 
+def as_written(case, name, steps, key, network=NETWORK, **options):
+    """One solve, which makes its path as a user would."""
+    solver, area = solver_and_area(name)
+    return case.solve(solver, case.path(steps, key, area), steps, network, **options)
+
+
 def curves(key):
     """Each solver's seconds for a step of all the paths, and its errors."""
     case = CASES[key]
     calls = {
-        name: (functools.partial(on_fine_paths(key, name), TIMED), name)
+        name: (
+            c.batch(functools.partial(as_written, case, name, TIMED), case.paths),
+            name,
+        )
         for name in solvers(case)
     }
     calls |= outside_diffrax(key)
-    timings = c.race({name: call for name, (call, _) in calls.items()}, 4)
+    timings = c.race({name: call for name, (call, _) in calls.items()}, 3)
     return {
         name: (timings[name].best / TIMED, errors(key, like))
         for name, (_, like) in calls.items()
@@ -229,15 +238,12 @@ def picture():
 
 
 def duel(key, names):
-    """Each solver at the steps that it needs, making its path as a user would."""
+    """Each solver at the steps that it needs."""
     case = CASES[key]
     needed = {name: steps_needed(errors(key, name)) for name in names}
 
-    def one(name, key, network=NETWORK, **options):
-        (solver, area), steps = solver_and_area(name), needed[name]
-        return case.solve(
-            solver, case.path(steps, key, area), steps, network, **options
-        )
+    def one(name, *args, **options):
+        return as_written(case, name, needed[name], *args, **options)
 
     def training(name):
         adjoint = diffrax.RecursiveCheckpointAdjoint()
