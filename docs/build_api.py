@@ -7,15 +7,8 @@ import textwrap
 from pathlib import Path
 
 import jaxpoly as jp
-from jaxpoly.calibration.calibrate import Calibration
-from jaxpoly.calibration.quotes import QuoteFit
 from jaxpoly.io.models import LoadedModel
-from jaxpoly.io.series import Series
-from jaxpoly.likelihood.fit import Fit
-from jaxpoly.montecarlo.averages import Estimate
-from jaxpoly.montecarlo.bonds import YieldCurve
-from jaxpoly.montecarlo.convergence import Convergence
-from jaxpoly.montecarlo.simulate import Paths
+from jaxpoly.montecarlo.shift import Shift
 
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
@@ -28,9 +21,8 @@ SECTIONS = {
     "io": "Files",
     "_warnings": "Warnings",
 }
-RESULTS = [Paths, Estimate, YieldCurve, Convergence, Fit, Calibration, QuoteFit, Series]
-RESULTS += [LoadedModel]
-FOR_DIFFRAX = {"advance"}
+RESULTS = [jp.Paths, jp.Estimate, jp.YieldCurve, jp.Convergence, jp.Fit, jp.Calibration]
+RESULTS += [jp.QuoteFit, jp.Series, LoadedModel, Shift]
 
 
 def arguments(node):
@@ -72,11 +64,7 @@ def entry(item):
         signature = "" if bare else constructor(item, methods)
         for name, method in methods.items():
             doc = ast.get_docstring(method)
-            if (
-                doc
-                and name not in FOR_DIFFRAX
-                and (name == "__call__" or name[0] != "_")
-            ):
+            if doc and (name == "__call__" or name[0] != "_"):
                 is_property = "property" in "".join(
                     map(ast.unparse, method.decorator_list)
                 )
@@ -90,8 +78,9 @@ def render():
     items = [getattr(jp, name) for name in sorted(jp.__all__)]
     items = [x for x in items if x not in RESULTS] + RESULTS
     parts = [
-        "# API reference\n\nEverything public, from the docstrings. The result classes "
-        "are returned, not imported.\n`python docs/build_api.py` rewrites this page.\n"
+        "# API reference\n\nEverything public, from the docstrings. `LoadedModel` and "
+        "`Shift` are returned, not imported.\n"
+        "`python docs/build_api.py` rewrites this page.\n"
     ]
     for folder, title in SECTIONS.items():
         parts.append(f"## {title}\n")

@@ -45,7 +45,7 @@ class Shift(Printed):
         return values[jnp.searchsorted(times[:-1], t)]
 
     def integral(self, t: ArrayLike) -> Array:
-        """From 0 to `t`."""
+        """From 0 to `t`. A path's discount is exp(this − ∫ y dt)."""
         return _integral(*self._like(t))
 
 
