@@ -20,9 +20,10 @@ from . import jaxprs
 from .programs import by_value, literal_value
 from .reading import LONGEST_SCAN
 from .substitution import substituted
-from .xla import stored
+from .xla import joined, stored
 
 _LAID_OUT = 4000  # the most operations in all the turns of a loop
+_FEW_PIECES, _WIDE = 4, 32  # when a concatenation, as in a roll, is worth its copies
 _TAKES_NO_SCALAR = ("select_n", "clamp")
 
 
@@ -81,6 +82,9 @@ class _Mapper:
             return jaxprs.apply(equation, operands)
         if name == "scan":
             return self._scan(equation, operands)
+        if name == "concatenate" and _is_worth_copying(equation):
+            pieces = list(map(self.spread, operands))
+            return [_Own(joined(pieces, equation.params["dimension"]))]
         if name in jaxprs.ELEMENTWISE:
             shape = (*jaxprs.avals(equation.outvars)[0].shape, self._paths)
             arrays = [
@@ -126,3 +130,8 @@ def _is_short(body: Jaxpr, length: int) -> bool:
     names = [each.primitive.name for each in jaxprs.equations(body)]
     few = length <= LONGEST_SCAN and length * len(names) <= _LAID_OUT
     return few and "scan" not in names
+
+
+def _is_worth_copying(concatenation: JaxprEqn) -> bool:
+    wide = jaxprs.avals(concatenation.outvars)[0].size >= _WIDE
+    return wide and len(concatenation.invars) <= _FEW_PIECES

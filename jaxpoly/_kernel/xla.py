@@ -143,6 +143,24 @@ def after(x: Array, other: Array) -> Array:
     return lax.platform_dependent(x, other, cpu=on_cpu, default=lambda x, _: x)
 
 
+def joined(pieces: list[Array], axis: int) -> Array:
+    """`jnp.concatenate`, as one copy for each piece.
+
+    Fused into a loop on the CPU, it would branch at each element and use no vectors.
+    """
+
+    def copied() -> Array:
+        whole, start = jnp.zeros_like(lax.concatenate(pieces, axis)), 0
+        for piece in pieces:
+            whole = lax.dynamic_update_slice_in_dim(whole, piece, start, axis)
+            start += piece.shape[axis]
+        return whole
+
+    return lax.platform_dependent(
+        cpu=copied, default=lambda: lax.concatenate(pieces, axis)
+    )
+
+
 def stored(values: T) -> T:
     """`values`, computed once and written to memory, as are their derivatives.
 

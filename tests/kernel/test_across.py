@@ -26,6 +26,10 @@ FUNCTIONS = {
     "choices": lambda t, y: jnp.where(y > 1, t, 0.0) + lax.clamp(y / 3, 1 - y, y),
     "matrices": lambda t, y: (jnp.outer(y, y) * y[:, None]) @ MATRIX + y.sum(),
     "indices": lambda t, y: jnp.roll(y, 1).at[y.argmax()].add(jnp.sort(y)[1]),
+    "wide pieces": lambda t, y: (
+        jnp.roll(jnp.outer(y, jnp.arange(8.0)), 3, axis=1),
+        jnp.concatenate([jnp.full(2, t), jnp.outer(y, y).ravel(), y]),
+    ),
     "rules": lambda t, y: lax.cond(y[0] > 1, jax.nn.relu, jnp.cos, y - t),
     "equal numbers": lambda t, y: (1 / (y * 0.0), 1 / (y * -0.0), y * 2, y * 3),
     "short loop": loop(3),
