@@ -1,5 +1,6 @@
 """How paths are stepped on each kind of device."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -21,6 +22,8 @@ _ACCELERATOR_BLOCK = 2**26
 _SAVED_BLOCK = 2**27  # bytes of saved states in one block on the CPU
 # Operations in one kernel on a GPU, beyond which XLA splits it, and in a draw of noise.
 _FUSED, _DRAW = 2700, 200
+# Operations in a step on the CPU, beyond which it is quicker apart from its noise.
+_CPU_FUSED = 200
 
 
 class Work(NamedTuple):
@@ -61,6 +64,7 @@ class Plan(NamedTuple):
         branches: Whether to jump over an idle round, or else to run and ignore it.
         staggers: Whether to pad a block whose length is a round number.
         saves_lazily: Whether a branch spares the rounds that have nothing to save.
+        longest_fused: The most operations in a step for which fusing pays.
     """
 
     block: int
@@ -69,15 +73,21 @@ class Plan(NamedTuple):
     branches: bool
     staggers: bool
     saves_lazily: bool = False
+    longest_fused: float = math.inf
 
     def for_step(self, steps: int, step: Callable, *args: PyTree) -> "Plan":
-        """With no more steps in a round than one kernel can hold.
+        """With no more in a round than one kernel can hold.
 
         It holds fewer if some may be idle. `steps` is 0 if the number is not known.
         """
+        if not self.fuses:
+            return self
+        operations = len(list(equations(trace(step, *args)[0])))
+        if operations > self.longest_fused:
+            return self._replace(stride=1, fuses=False)
         if self.stride <= 2:
             return self
-        most = _FUSED // (_DRAW + len(list(equations(trace(step, *args)[0]))))
+        most = _FUSED // (_DRAW + operations)
         masked = min(self.stride, max(3 * most // 4, 1))
         longer = range(min(self.stride, most, steps), masked, -1)
         full = (n for n in longer if n * loop_length(-(-steps // n)) == steps)
@@ -120,6 +130,7 @@ def for_cpu(work: Work) -> Plan:
         branches=not few_stops,
         staggers=not work.light,
         saves_lazily=few_stops,
+        longest_fused=_CPU_FUSED,
     )
 
 

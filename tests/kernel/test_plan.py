@@ -36,6 +36,9 @@ def bonds(sigma):
 CALLS = {
     "idle steps": lambda sigma: igbm(sigma, steps=23),
     "saved times": lambda sigma: igbm(sigma, steps=19, save_at=[0, 0.1, 2, 2, 4.9]),
+    "a long formula": lambda sigma: (
+        jp.simulate(jp.CIR(0.5, 0.04, sigma / 4), 0.06, 5, steps=9, **SIZES).ys
+    ),
     "two states": two_states,
     "bonds": bonds,
 }
@@ -64,3 +67,13 @@ def test_gradients(name, monkeypatch):
     gradient = jax.grad(lambda sigma: CALLS[name](sigma).sum())
     found, expected = on_both(monkeypatch, lambda: gradient(0.6))
     np.testing.assert_allclose(found, expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("model", "fuses"), [(jp.IGBM(1, 1, 1), True), (jp.CIR(1, 1, 1), False)]
+)
+def test_only_a_short_formula_fuses_on_the_cpu(model, fuses):
+    work = plan.Work(8, 1, 1, memory=1, saved=8, steps=100, stops=1, light=True)
+    step = model.closed_form(model.default_method), 0.0, 0.1, 1.0, jp.Areas(0.1, 0, 0)
+    assert plan.for_cpu(work).for_step(100, *step).fuses == fuses
+    assert plan.for_accelerator(work).for_step(100, *step).fuses
