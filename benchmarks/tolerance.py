@@ -17,7 +17,7 @@ from .references import heston_call
 
 KEYS = 200
 STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-HESTON = 1.5, 0.04, 0.6, -0.7
+HESTON, FELLER = (1.5, 0.04, 0.6, -0.7), (1.5, 0.04, 0.3, -0.7)
 DISCOUNT = np.exp(-0.05)
 
 
@@ -61,6 +61,11 @@ PROBLEMS = {
         lambda ys: jnp.maximum(ys[-1, 0] - 100, 0),
         *(jp.Heston(*HESTON), [100, 0.04], 1.0),
         *(heston_call(*HESTON, 100, 0.04, 100, 1), 0.03),
+    ),
+    "Heston call, Feller's condition met": Problem(
+        lambda ys: jnp.maximum(ys[-1, 0] - 100, 0),
+        *(jp.Heston(*FELLER), [100, 0.04], 1.0),
+        *(heston_call(*FELLER, 100, 0.04, 100, 1), 0.03),
     ),
 }
 

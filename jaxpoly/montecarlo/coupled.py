@@ -52,7 +52,7 @@ class Chunks(NamedTuple):
 def values_and_gaps(
     payoff: Callable, batch: Batch, chunks: Chunks, most_paths: int
 ) -> tuple[Moments, Faults]:
-    """Moments of the flattened payoff, stacked on those of fine less coarse."""
+    """Moments of the flattened payoff, stacked: fine, fine less coarse, and coarse."""
 
     def sample(block: Block, payoff: Callable, batch: Batch, chunks: Chunks) -> tuple:
         block = Block(block.index + chunks.first, block.real, block.plan)
@@ -62,7 +62,8 @@ def values_and_gaps(
         value = flat(fine.ys, fine.tracked)
         gap = jnp.where(chunks.coupled, value - flat(coarse.ys, coarse.tracked), 0)
         failed = fine.faults.failed | (chunks.coupled & coarse.faults.failed)
-        return jnp.stack([value, gap], axis=1), Faults(failed, fine.faults.doubts)
+        columns = jnp.stack([value, gap, value - gap], axis=1)
+        return columns, Faults(failed, fine.faults.doubts)
 
     @jax.jit  # traced once
     def chunk(i: Array) -> tuple[Moments, Faults]:

@@ -62,6 +62,8 @@ class Ladder:
         spent: The path-steps so far.
         values: The payoff on each rung.
         gaps: The gap on each rung but the first.
+        shared: For each gap, twice its covariance with the payoff on the rung below,
+            summed over the paths that both hold.
     """
 
     tolerance: float
@@ -72,6 +74,7 @@ class Ladder:
     spent: float = 0
     values: dict[int, Tally] = dataclasses.field(default_factory=dict)
     gaps: dict[int, Tally] = dataclasses.field(default_factory=dict)
+    shared: dict[int, Vector] = dataclasses.field(default_factory=dict)
 
     def cost(self, run: Run) -> float:
         """In path-steps."""
@@ -90,7 +93,9 @@ class Ladder:
         """
         return self.taken(run._replace(coupled=False) if self.independent else run)
 
-    def record(self, run: Run, values: Tally, gaps: Tally) -> None:
+    def record(self, run: Run, values: Tally, gaps: Tally, coarse: Tally) -> None:
+        """Add a run. Its coarse solves, if independent, serve the rung below too."""
+
         def add(tallies: dict[int, Tally], new: Tally) -> None:
             old = tallies.get(run.rung)
             tallies[run.rung] = old + new if old else new
@@ -100,9 +105,13 @@ class Ladder:
             add(self.values, values)
         if run.coupled:
             add(self.gaps, gaps)
+        if run.coupled and self.independent:
+            self.values[run.rung - 1] += coarse
+            cross = run.paths**2 * (values.variance - coarse.variance - gaps.variance)
+            self.shared[run.rung] = self.shared.get(run.rung, 0) + cross
 
     def terms(self, base: int, top: int) -> list[Tally]:
-        """The independent samples whose means add up to the estimate."""
+        """The samples whose means add up to the estimate."""
         return [self.values[base], *(self.gaps[i + 1] for i in range(base, top))]
 
     def next_run(self) -> tuple[Run | None, Sum | None]:
@@ -143,7 +152,8 @@ class Ladder:
         return min(self.sums(), key=self._error)
 
     def variance(self, chosen: Sum) -> Vector:
-        return np.sum([x.variance for x in self.terms(chosen.base, chosen.top)], axis=0)
+        apart = sum(x.variance for x in self.terms(chosen.base, chosen.top))
+        return apart + self._overlap(chosen.base, chosen.top)
 
     def plain_paths(self, chosen: Sum) -> float:
         """The paths that the top rung would need alone."""
@@ -175,6 +185,13 @@ class Ladder:
             if tally is fullest or not np.any(tally.sparse & fullest.varies)
         ]
 
+    def _overlap(self, base: int, top: int) -> Vector:
+        """The variance that a sum gains, if any, from paths in its first two terms."""
+        if base == top or not self.independent:
+            return np.zeros_like(self.values[base].mean)
+        pairs = self.values[base].paths * self.gaps[base + 1].paths
+        return np.maximum(self.shared[base + 1], 0) / pairs
+
     def _error(self, chosen: Sum) -> float:
         return np.max(chosen.bias + 2 * self.variance(chosen) ** 0.5)
 
@@ -202,6 +219,7 @@ class Ladder:
         runs = [Run(i, i > base, 1) for i in range(base, top + 1)]
         variances = (x.cautious for x in self.terms(base, top))
         parts = dict(zip(runs, variances, strict=True))
+        parts[runs[0]] = parts[runs[0]] + self._overlap(base, top)
         last = Run(top, True, 1)  # its noise is also noise in the estimated bias
         parts[last] = parts.get(last, 0) + reach**2 * self.gaps[top].cautious
         shares = np.array(list(parts.values())) / self._allowed(bias)

@@ -151,12 +151,12 @@ class _Search:
                     raise ValueError(f"There is no estimate yet. {obstacle}")
                 return ladder.closest(), obstacle
             total = self.spent + ahead if ahead < math.inf else None
-            for part, (values, gaps), faults in self._parts(run):
+            for part, tallies, faults in self._parts(run):
                 self.spent += ladder.cost(part)
                 show(self.spent, total)
                 if self._leaves_rung(part, faults):
                     return self.climb(tolerance, max_work, show)
-                ladder.record(part, values, gaps)
+                ladder.record(part, *tallies)
 
     def _check_precision(self) -> None:
         ladder, dtype = self.ladder, self.batch.times.span.dtype
@@ -206,7 +206,7 @@ class _Search:
         return False
 
     def _parts(self, run: Run) -> Iterator[tuple[Run, list[Tally], Faults]]:
-        """The run's values, gaps and faults, in calls of a fraction of a second."""
+        """The run's tallies and faults, in calls of a fraction of a second."""
         batch, sampler = self.batch, self.batch.sampler
         first, each = self.ladder.first(run), self.ladder.cost(run._replace(paths=1))
         if not first:
@@ -238,7 +238,7 @@ class _Search:
             scatter = moments.squares.astype(float) / moments.size
             together = sampler.together if sampler.independent else None
             tallies = [
-                Tally(paths, means[:, i], scatter[:, i], together) for i in (0, 1)
+                Tally(paths, means[:, i], scatter[:, i], together) for i in range(3)
             ]
             yield run._replace(paths=paths), tallies, faults
             first += paths

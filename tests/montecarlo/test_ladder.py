@@ -1,9 +1,11 @@
 """The search, on made-up samples whose biases are known."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
-from jaxpoly.montecarlo.ladder import Ladder
+from jaxpoly.montecarlo.ladder import Ladder, Run, Sum
 from jaxpoly.montecarlo.tally import Tally
 
 
@@ -21,6 +23,20 @@ def test_tallies_add_up():
     assert tally(np.maximum(sample - np.sort(sample)[-3], 0)).sparse
 
 
+def test_coarse_solves_serve_twice_and_the_variance_knows_it():
+    """The gap is the coarse payoff again, so the terms are far from independent."""
+    rng, alone, coupled = np.random.default_rng(0), 2**14, 2**14
+    ladder = Ladder(1.0, 1, True, 2048, 1e-16)
+    first, coarse = rng.normal(size=alone), rng.normal(size=coupled)
+    ladder.record(Run(0, False, alone), *map(tally, (first, 0 * first, first)))
+    for part in np.split(coarse, 2):
+        ladder.record(Run(1, True, len(part)), *map(tally, (2 * part, part, part)))
+    assert ladder.values[0].mean == pytest.approx(np.append(first, coarse).mean())
+    weights = np.repeat([0, 1 / coupled], [alone, coupled]) + 1 / (alone + coupled)
+    variance = ladder.variance(Sum(0, 1, np.zeros(1), [], 0))
+    assert variance == pytest.approx(np.sum(weights**2), rel=3 * (2 / coupled) ** 0.5)
+
+
 def search(bias, gap_spread, rng):
     """The error and the work, for a tolerance of 1 and a payoff whose spread is 200."""
 
@@ -35,7 +51,9 @@ def search(bias, gap_spread, rng):
             return sum(x.mean[0] for x in ladder.terms(*best[:2])), ladder.spent
         h = 2.0**-run.rung
         gaps = drawn(run.paths, bias(h) - bias(2 * h), gap_spread(h))
-        ladder.record(run, drawn(run.paths, bias(h), 200), gaps)
+        values = drawn(run.paths, bias(h), 200)
+        coarse = dataclasses.replace(values, means=values.means - gaps.means)
+        ladder.record(run, values, gaps, coarse)
 
 
 @pytest.mark.slow
