@@ -33,6 +33,7 @@ def test_six_bonds_from_a_distant_start():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_calls_and_puts():
     truth = jp.IGBM(0.7, 0.04, 0.4)
     expiries, strikes = np.repeat([0.5, 1, 3], 3), np.tile([0.035, 0.05, 0.065], 3)

@@ -178,6 +178,7 @@ def test_one_series_of_several_and_notes(cli):
 
 
 @pytest.mark.filterwarnings("always")
+@pytest.mark.slow
 def test_price_says_once_that_a_fit_is_historical(cli, capsys):
     write(rates(), suffix="%")
     cli.text("fit rates.csv --out fitted.json")

@@ -18,8 +18,8 @@ PERIODS = {"D": DAYS, "M": ["%Y-%m", "%Y%m", "%b %Y", "%YM%m", *DAYS], "Y": ["%Y
 def timeline(rng):
     """Days in either order, and how they are written."""
     unit = rng.choice("DDMY")
-    start = np.datetime64("1990", unit) + rng.randrange(15)
-    days = (start + np.arange(rng.randint(3, 20))).astype("M8[D]").tolist()
+    periods = (rng.randrange(15) + np.arange(rng.randint(3, 20))).astype(f"m8[{unit}]")
+    days = (np.datetime64("1990", unit) + periods).astype("M8[D]").tolist()
     form = rng.choice(PERIODS[unit])
     return {day: day.strftime(form) for day in days[:: rng.choice([1, -1])]}
 

@@ -106,6 +106,7 @@ def test_paths_that_leave_the_domain_are_counted():
         jp.integrate(sde, 0.05, [0, 1], [-2.0], [0.0])
 
 
+@pytest.mark.slow
 def test_gradient_of_a_network_over_blocks_and_checkpoints():
     network = eqx.nn.MLP("scalar", "scalar", 4, 1, jnp.tanh, key=KEY)
 

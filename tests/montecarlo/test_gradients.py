@@ -27,6 +27,7 @@ def central_differences(f, x, step=1e-6):
 
 
 @pytest.mark.parametrize("function", [simulated, expected, bond])
+@pytest.mark.slow
 def test_reverse_mode_and_forward_over_reverse(function):
     @jax.jit
     def derivatives(x):

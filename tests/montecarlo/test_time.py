@@ -144,6 +144,7 @@ def test_fields_that_are_singular_at_an_end(method, dtype):
     assert_mean(result.ys[1] ** 2, 1 / 2, bias=1 / 128)
 
 
+@pytest.mark.slow
 def test_derivatives_in_maturities_that_are_zero_or_repeated():
     def logs(maturities):
         options = {"key": KEY, "paths": 1024, "steps": 10}

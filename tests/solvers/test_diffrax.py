@@ -154,6 +154,7 @@ def test_adjoints_agree_with_finite_differences(adjoint, differentiate, toleranc
     np.testing.assert_allclose(gradient, (up - down) / 2e-5, rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_network_drift():
     network = eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, key=KEY)
 
