@@ -1,10 +1,11 @@
 """What a release promises, as plain data.
 
-`0.1.0.json` holds what these functions returned in that release. The tests run them
-again and compare.
+`87cf406.json` and `5ed8b02.json` hold what these functions returned at those released
+commits. The tests run them again and compare.
 """
 
 import dataclasses
+import functools
 import inspect
 
 import jax
@@ -138,3 +139,49 @@ def strong_errors(name):
     sde = jp.SDE(drift, diffusion, calculus="ito", noise_shape=shape)
     study = jp.convergence(sde, y0, 1, key=KEY, paths=512, steps=[8], fine_steps=160)
     return {method: float(study.strong[method][0]) for method in METHODS}
+
+
+def _equation(name, **options):
+    drift, diffusion, y0, shape = PROBLEMS[name]
+    return jp.SDE(drift, diffusion, calculus="ito", noise_shape=shape, **options), y0
+
+
+MODELS = {
+    "IGBM": (IGBM, 0.06),
+    "GBM": (jp.GBM(0.05, 0.3), 100.0),
+    "Vasicek": (jp.Vasicek(0.5, 0.04, 0.02), 0.06),
+    "CIR": (jp.CIR(1.0, 0.06, 0.1), 0.05),
+    "CKLS": (jp.CKLS(1.0, 0.06, 0.3, 0.8), 0.05),
+    "Heston": (jp.Heston(2.0, 0.09, 0.2, -0.7, 0.02), [100.0, 0.09]),
+    "scalar SDE": _equation("scalar"),
+    "vector SDE": _equation("coupled"),
+    "general SDE": _equation("assets", noise="general", correlation=0.5),
+}
+
+
+def paths(model, method):
+    """Two paths, at a time inside a step and at the end."""
+    options = {"key": KEY, "paths": 2, "steps": 5, "save_at": [0.3, 1]}
+    return jp.simulate(*MODELS[model], 1, method=method, **options).ys
+
+
+def tracked(sampler):
+    track = jp.Integral(lambda t, y: y**2), jp.Survival(0.03, 0.1)
+    options = {"key": KEY, "paths": 2, "steps": 70, "sampler": sampler}
+    model, method = jp.CKLS(1.0, 0.06, 0.3, 0.8), "splitting"
+    found = jp.simulate(model, 0.05, 1, track=track, method=method, **options)
+    return [found.ys, *found.tracked]
+
+
+# What the second release added to the numbers that a key gives.
+PATHS = {
+    **{
+        f"{model} {method or 'default'}": functools.partial(paths, model, method)
+        for model in MODELS
+        for method in (None, "splitting", *METHODS)
+    },
+    **{
+        f"tracked {sampler}": functools.partial(tracked, sampler)
+        for sampler in ("random", "antithetic", "sobol")
+    },
+}

@@ -1,4 +1,4 @@
-"""Programs and files from release 0.1.0 keep working."""
+"""Programs and files from every release keep working."""
 
 import json
 from pathlib import Path
@@ -9,7 +9,22 @@ import pytest
 import jaxpoly as jp
 from tests.released import probes
 
-RELEASED = json.loads(Path(__file__).with_name("0.1.0.json").read_text())
+FIRST, SECOND = (
+    json.loads(Path(__file__).with_name(f"{commit}.json").read_text())
+    for commit in ("87cf406", "5ed8b02")
+)
+
+
+def promised(section):
+    """Every release's entries in a section, as (name, what was recorded)."""
+    return pytest.mark.parametrize(
+        ("name", "recorded"),
+        [
+            pytest.param(name, recorded, id=f"{name}-{number}")
+            for number, release in enumerate((FIRST, SECOND), 1)
+            for name, recorded in release.get(section, {}).items()
+        ],
+    )
 
 
 def assert_accepts_old_calls(old, new):
@@ -25,26 +40,27 @@ def assert_accepts_old_calls(old, new):
     assert all(now[name] is not None for name in now.keys() - before.keys())
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_names_and_arguments(name):
-    assert_accepts_old_calls(
-        RELEASED["signatures"][name], probes.signature(getattr(jp, name))
-    )
+@promised("signatures")
+def test_names_and_arguments(name, recorded):
+    assert_accepts_old_calls(recorded, probes.signature(getattr(jp, name)))
 
 
-@pytest.mark.parametrize("name", RELEASED["members"])
-def test_attributes_and_methods(name):
+def test_every_name_is_still_exported():
+    assert set(SECOND["names"]) <= set(jp.__all__)
+
+
+@promised("members")
+def test_attributes_and_methods(name, recorded):
     cls = getattr(jp, name)
-    for member, arguments in RELEASED["members"][name].items():
+    for member, arguments in recorded.items():
         assert hasattr(cls, member) or member in probes.members(cls)
         if arguments is not None:
             assert_accepts_old_calls(arguments, probes.signature(getattr(cls, member)))
 
 
-def test_flags():
-    now = probes.flags()
-    for command, flags in RELEASED["flags"].items():
-        assert set(flags) <= set(now[command])
+@promised("flags")
+def test_flags(name, recorded):
+    assert set(recorded) <= set(probes.flags()[name])
 
 
 @pytest.mark.slow
@@ -53,20 +69,28 @@ def test_json_keys(command, cli):
     Path("series.csv").write_text(probes.SERIES)
     Path("curve.csv").write_text(probes.CURVE)
     report = cli.json(probes.COMMANDS[command])
-    assert set(RELEASED["keys"][command]) <= set(probes.keys(report))
+    promised = {*FIRST["keys"][command], *SECOND["keys"][command]}
+    assert promised <= set(probes.keys(report))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", probes.PATHS)
+def test_a_key_gives_the_same_paths(name):
+    found = np.ravel(probes.PATHS[name]())
+    np.testing.assert_allclose(found, SECOND["paths"][name], rtol=1e-11)
 
 
 @pytest.mark.parametrize("name", probes.NUMBERS)
 def test_a_key_gives_the_same_numbers(name):
     found = np.ravel(probes.NUMBERS[name]())
-    np.testing.assert_allclose(found, RELEASED["numbers"][name], rtol=1e-12)
+    np.testing.assert_allclose(found, FIRST["numbers"][name], rtol=1e-12)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", probes.PROBLEMS)
 def test_errors_have_not_grown(name):
     for method, error in probes.strong_errors(name).items():
-        assert error <= 1.05 * RELEASED["errors"][name][method], method
+        assert error <= 1.05 * FIRST["errors"][name][method], method
 
 
 @pytest.mark.parametrize(
@@ -89,3 +113,15 @@ def test_version_1_model_files_open(units, shift, cli):
     assert (report["parameters"], report["units"]) == (parameters, units)
     exact = 4.5 + (2.5 + shift - 4.5) * np.exp(-1.25) - shift
     assert report["exact_mean"] == pytest.approx(exact)
+
+
+@promised("files")
+def test_version_2_model_files_open_whole(name, recorded, tmp_path):
+    (tmp_path / "old.json").write_text(json.dumps(recorded))
+    loaded = jp.load_model(tmp_path / "old.json")
+    assert type(loaded.model).__name__.lower() == recorded["model"]
+    for parameter, value in recorded["parameters"].items():
+        assert getattr(loaded.model, parameter) == value
+    jp.save_model(tmp_path / "new.json", **vars(loaded))
+    again = json.loads((tmp_path / "new.json").read_text())
+    assert all(again[key] == recorded[key] for key in recorded.keys() - {"version"})
