@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpoly as jp
-from jaxpoly.montecarlo.averages import batch_stderr
-from jaxpoly.montecarlo.caplets import caplet_and_floorlet
+from jaxpoly.montecarlo.estimates import batch_stderr
+from jaxpoly.rates.caplets import caplet_and_floorlet
 
 from . import references
 from .common import KEY, MODEL, Y0, A, B, machine, race, seconds, table

@@ -8,12 +8,15 @@ from pathlib import Path
 
 import jaxpoly as jp
 from jaxpoly.io.models import LoadedModel
-from jaxpoly.montecarlo.shift import Shift
+from jaxpoly.rates.shifts import Shift
 
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
     "models": "Models",
-    "montecarlo": "Simulation and pricing",
+    "montecarlo": "Simulation",
+    "engine": "Extending a simulation",
+    "trackers": "Trackers",
+    "rates": "Bonds and yields",
     "solvers": "diffrax solvers",
     "brownian": "Brownian motion",
     "likelihood": "Likelihood",

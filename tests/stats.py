@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 
 def assert_mean(samples, expected, *, errors=4.0, bias=0.0):
@@ -29,13 +30,18 @@ def order(steps, errors):
 
 
 def assert_gradient(loss, model):
-    """The gradient of a loss, against a central difference along that gradient."""
+    """The gradient of a loss, against a central difference in a random direction.
+
+    Along the gradient itself, a component that had been dropped would go unseen.
+    """
     both = eqx.filter_jit(eqx.filter_value_and_grad(loss))
     _, gradient = both(model)
+    normal = np.random.default_rng(0).standard_normal
+    direction = jax.tree.map(lambda g: normal(g.shape), gradient)
     up, down = (
-        both(eqx.apply_updates(model, jax.tree.map(lambda g, e=e: e * g, gradient)))[0]
+        both(eqx.apply_updates(model, jax.tree.map(lambda d, e=e: e * d, direction)))[0]
         for e in (1e-6, -1e-6)
     )
-    squared_norm = sum(np.sum(np.square(g)) for g in jax.tree.leaves(gradient))
-    assert squared_norm > 0
-    np.testing.assert_allclose((up - down) / 2e-6, squared_norm, rtol=1e-6)
+    terms = ravel_pytree(gradient)[0] * ravel_pytree(direction)[0]
+    assert abs(terms).sum() > 0
+    assert abs((up - down) / 2e-6 - terms.sum()) < 1e-6 * np.linalg.norm(terms)

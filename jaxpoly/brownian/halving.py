@@ -12,14 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._math.special import root
 from .areas import Areas
 
 Pair = tuple[Array, Array]
-
-
-def root(x: Array) -> Array:
-    """A square root with slope 0 at 0, for intervals of no length."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
 def fraction(part: Array, whole: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, UInt32
 
-from .._kernel.approximation import Approximation
+from .._math.approximation import Approximation
 from .stream import radius
 
 MAX_DIMENSIONS = 21201  # the extent of Joe and Kuo's direction numbers, in SciPy

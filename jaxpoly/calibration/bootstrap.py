@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy import optimize
 
-from ..montecarlo.shift import Shift
+from ..rates.shifts import Shift
 from .pricers import Curve
 
 _REACH = 50.0  # of the shift's integral over one piece

@@ -11,8 +11,8 @@ from jaxtyping import PRNGKeyArray
 from .. import _checks
 from ..models.base import AbstractModel
 from ..models.igbm import IGBM
-from ..montecarlo.bonds import steps_needed
-from ..montecarlo.shift import Shift
+from ..rates.bonds import steps_needed
+from ..rates.shifts import Shift
 from .bootstrap import bootstrap
 from .pricers import Curve
 from .quotes import QuoteFit, check_model, check_search, columns, doubts, result

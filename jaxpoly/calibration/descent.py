@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._kernel.xla import tuned_jit
+from .._compiler import tuned_jit
 from . import stopping
 
 NOT_FINITE = "loss or its gradient is not finite at the starting model"

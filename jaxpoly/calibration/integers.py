@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .. import _checks
-from .._kernel.jaxprs import reads
+from .._compiler import reads
 
 
 def used_as_reals(function: Callable[[PyTree], Any], tree: PyTree) -> list[int]:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..montecarlo.averages import Estimate
-from ..montecarlo.bonds import bond_prices, coupon_schedule
+from ..montecarlo.estimates import Estimate
 from ..montecarlo.expectation import expectation
+from ..rates.bonds import bond_prices, coupon_schedule
 
 
 class AbstractPricer(eqx.Module):

@@ -12,7 +12,7 @@ from .. import _checks
 from .._printing import Printed
 from .._warnings import CalibrationWarning
 from ..models.base import AbstractModel
-from ..montecarlo.shift import Shift
+from ..rates.shifts import Shift
 from .search import Found, Problem, reprice
 
 _UNRELIABLE = (

@@ -13,8 +13,8 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy import optimize
 
 from .. import _checks
-from .._kernel.reuse import Reused
-from ..montecarlo.averages import Estimate, derived
+from .._compiler import Reused
+from ..montecarlo.estimates import Estimate, derived
 from .constraints import Constraints, unconstrain
 from .pricers import AbstractPricer
 

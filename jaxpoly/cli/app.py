@@ -8,8 +8,7 @@ from typing import Any
 
 import typer
 
-from .._kernel import cache
-from . import convergence, fit, fit_curve, price, simulate
+from . import cache, convergence, fit, fit_curve, price, simulate
 from .output import complain
 
 app = typer.Typer(

@@ -19,8 +19,8 @@ from ..io.saved_model import SavedModel
 from ..io.series import Series
 from ..io.write import atomic
 from ..likelihood.fit import Fit
-from ..montecarlo.bonds import steps_needed
 from ..montecarlo.convergence import Convergence
+from ..rates.bonds import steps_needed
 from .options import as_model, describe
 from .output import plain
 

@@ -203,7 +203,7 @@ def _results(
 ) -> tuple[dict[str, dict[str, Any]], dict[str, int]]:
     """Every result by name, and the paths and steps that the sensitivities took."""
     from .. import _checks
-    from ..montecarlo.bonds import steps_needed, warn_if_unreliable
+    from ..rates.bonds import steps_needed, warn_if_unreliable
     from . import products
 
     # Pricing under `jit` would skip these checks.

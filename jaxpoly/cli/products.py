@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._kernel.kept import run_kept
 from .._progress import track
 from ..calibration.pricers import Options
 from ..io.models import as_loaded
 from ..io.saved_model import SavedModel
-from ..montecarlo.averages import Estimate, batch_stderr, derived
-from ..montecarlo.bonds import yield_curve
-from ..montecarlo.caplets import caplet_and_floorlet
+from ..montecarlo.estimates import Estimate, batch_stderr, derived
+from ..rates.bonds import yield_curve
+from ..rates.caplets import caplet_and_floorlet
+from .export_cache import run_kept
 
 Results = dict[str, dict[str, Any]]
 

@@ -112,7 +112,7 @@ def _run(
     model: Any, y0: float, t1: float, paths: int, *, steps: int, **settings: Any
 ) -> tuple[np.ndarray, float]:
     """`jaxpoly.simulate`'s paths, made part by part, and the seconds that they took."""
-    from ..montecarlo.batch import Batch
+    from ..engine.problem import Batch
     from ..montecarlo.simulate import check_memory, paths_from
 
     check_memory(Batch(model, y0, t1, paths=paths, steps=steps, **settings))

@@ -11,7 +11,7 @@ import jaxpoly as jp
 
 from .. import _checks
 from ..models.base import AbstractModel
-from ..montecarlo.shift import Shift
+from ..rates.shifts import Shift
 from .families import FAMILIES
 from .saved_model import SavedModel, Steps, Units
 from .write import check_writable

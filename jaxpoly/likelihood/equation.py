@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernel import jaxprs
-from .._kernel.staging import stage
+from .._compiler import jaxprs, stage
 from ..models.base import AbstractModel
 from .densities.lamperti import Values, lamperti
 from .densities.normal import normal

@@ -1,10 +1,10 @@
 """The built-in models whose densities use what is known of their equations."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .. import _checks
+from ..models.base import equation_owner
 from ..models.cir import CIR
 from ..models.ckls import CKLS
 from ..models.gbm import GBM
@@ -15,8 +15,6 @@ from .densities.ckls import ckls
 from .densities.igbm import igbm
 from .densities.normal import gbm, vasicek
 from .densities.quadrature import Batch
-
-_OF_THE_EQUATION = {"drift", "diffusion", "calculus", "noise_shape", "fields"}
 
 
 class Known(NamedTuple):
@@ -37,9 +35,5 @@ KNOWN: dict[type, Known] = {
 
 def known_class(cls: type) -> type | None:
     """The built-in model whose equation `cls` inherits unchanged, if any."""
-    for base in cls.__mro__:
-        if base in KNOWN:
-            return base
-        if _OF_THE_EQUATION & {*vars(base), *inspect.get_annotations(base)}:
-            break
-    return None
+    owner = equation_owner(cls)
+    return owner if owner in KNOWN else None

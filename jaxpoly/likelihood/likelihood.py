@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernel.xla import QUICK_TO_COMPILE
+from .._compiler import QUICK_TO_COMPILE
 
 Theta = Float[np.ndarray, " n"]
 Thetas = Float[Array, "n batch"]

@@ -1,5 +1,6 @@
 """What the simulator asks of a model."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .. import _checks, _trees
 from .._printing import Printed
@@ -17,6 +18,8 @@ from ..solvers.fields import Fields, State
 
 Rule = Callable[[Array, Array, State, Areas], State]
 
+# What defines an equation. A class that sets any of these has one of its own.
+_EQUATION = {"drift", "diffusion", "calculus", "noise_shape", "fields"}
 # What a class knows of its own equation, and must not hand down to a different one.
 _OF_THE_EQUATION = (
     *("default_method", "closed_form", "closed_integral"),
@@ -68,7 +71,7 @@ class AbstractModel(Printed):
             owners = (i for i, base in enumerate(cls.__mro__) if name in vars(base))
             return next(owners, float("inf"))
 
-        equation = min(map(depth, ("drift", "diffusion", "calculus")))
+        equation = cls.__mro__.index(equation_owner(cls))
         for name in _OF_THE_EQUATION:
             if equation < depth(name) < cls.__mro__.index(AbstractModel):
                 setattr(cls, name, vars(AbstractModel).get(name) or _refusal(name))
@@ -122,6 +125,33 @@ class AbstractModel(Printed):
     def test_payoff(self, y: State) -> Array:
         """The function of the final state whose weak error `convergence` measures."""
         return ravel_pytree(y)[0].sum()
+
+
+def equation_owner(cls: type) -> type:
+    """The class whose equation `cls` has: itself, or the nearest parent to set one."""
+
+    def sets_it(base: type) -> bool:
+        return not _EQUATION.isdisjoint({*vars(base), *inspect.get_annotations(base)})
+
+    return next(filter(sets_it, cls.__mro__), cls)
+
+
+def are_parameters(tree: PyTree) -> list[bool]:
+    """For each leaf, whether it is a number outside every model's `constants`.
+
+    Python's integers count, since users write `sigma=1`. Arrays of them do not.
+    """
+    flags = []
+    for node in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, AbstractModel)):
+        if not isinstance(node, AbstractModel):
+            is_number = isinstance(node, float) or type(node) is int
+            flags.append(is_number or eqx.is_inexact_array(node))
+            continue
+        children = jax.tree.leaves_with_path(node, lambda x, node=node: x is not node)
+        for path, child in children:
+            free = jax.tree_util.keystr(path, simple=True) not in node.constants
+            flags += [free and flag for flag in are_parameters(child)]
+    return flags
 
 
 def parameters(**values: Any) -> list[Array]:

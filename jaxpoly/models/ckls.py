@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks, _trees
+from .._math.special import power, ratio, root, spread
 from ..brownian.areas import Areas
 from ..solvers.fields import State
 from .base import AbstractModel, Rule, parameters
 from .reversion import Reversion, normals
-from .roots import power, ratio, root, spread
 from .scalar import (
     NON_NEGATIVE,
     absorption,

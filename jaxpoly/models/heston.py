@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks
+from .._math.special import ratio, root, spread
 from ..brownian.areas import Areas
 from ..solvers.fields import State
 from .base import AbstractModel, Rule, parameters
 from .quadratic_exponential import draw
 from .reversion import Reversion, normals
-from .roots import ratio, root, spread
 from .scalar import NON_NEGATIVE, REAL, absorption, time_scale, unsound_at_zero
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks
-from .._kernel.exponential import exp_and_ratio
+from .._math.exponential import exp_and_ratio
 from ..brownian.areas import Areas, space_space_time_mean
 from ..solvers.fields import State
 from .base import AbstractModel, Rule, parameters

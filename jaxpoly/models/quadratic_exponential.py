@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._kernel.approximation import Approximation
+from .._math.approximation import Approximation
 
 _FADE = 1.25, 1.75  # the variances between which both laws are used
 _REACH = -1.25, 9.0  # below this, the wide law gives zero

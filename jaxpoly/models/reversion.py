@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._kernel.approximation import Approximation
-from .._kernel.exponential import exp_and_ratio
+from .._math.approximation import Approximation
+from .._math.exponential import exp_and_ratio
+from .._math.special import root
 from ..brownian.areas import Areas
-from .roots import root
 
 
 def _lambert(x_squared: np.ndarray) -> np.ndarray:

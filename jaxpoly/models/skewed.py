@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._kernel.approximation import Approximation
-from .roots import root
+from .._math.approximation import Approximation
+from .._math.special import root
 
 _NEAR = 0.25
 _series = Approximation(

@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._math.special import root
 from ..brownian.areas import Areas
 from ..solvers.fields import State
 from .base import AbstractModel, Rule, parameters
 from .reversion import Reversion, normals
-from .roots import root
 from .scalar import NON_NEGATIVE, REAL, broadcast, check_number
 
 

@@ -11,19 +11,19 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import _checks
-from .._kernel.staging import stage
+from .._compiler import stage
 from .._warnings import warn_of
+from ..engine.diagnostics import NO_DOUBTS
+from ..engine.inputs import checked_start, first_start
+from ..engine.problem import Batch
+from ..engine.solve import Faults
+from ..engine.step import Scheme
+from ..engine.times import Times
 from ..models.base import AbstractModel
 from ..solvers.fields import State
 from ..solvers.methods import Method
-from .averages import unless_failed
-from .batch import Batch
-from .diagnosis import NO_DOUBTS
 from .differences import differences
-from .scheme import Scheme
-from .solve import Faults
-from .start import checked_start, first_start
-from .times import Times
+from .estimates import unless_failed
 
 _PAPER = ("log_ode", "parabola_ode", "linear", "milstein", "euler")
 

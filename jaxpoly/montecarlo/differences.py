@@ -7,22 +7,20 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .._kernel.blocks import Block
-from .._kernel.compiled import compiled
-from .._kernel.lanes import Lanes
-from .._kernel.loop import counted_loop
-from .._kernel.xla import stored
+from .._compiler import VectorisedStep, compiled, fusion_barrier
 from ..brownian.areas import Areas
 from ..brownian.halving import scaled
+from ..engine.blocks import Block
+from ..engine.checkpointing import counted_loop
+from ..engine.diagnostics import Visits, examine, noted, visiting
+from ..engine.inputs import first_start
+from ..engine.loop import starts
+from ..engine.noise import Random
+from ..engine.problem import Batch
+from ..engine.solve import Faults
+from ..engine.step import Scheme
 from ..solvers.fields import State
-from .averages import Estimate, average
-from .batch import Batch
-from .diagnosis import Visits, examine, noted, visiting
-from .march import starts
-from .samplers import Random
-from .scheme import Scheme
-from .solve import Faults
-from .start import first_start
+from .estimates import Estimate, average
 
 
 @compiled
@@ -36,12 +34,12 @@ def differences(
     w = batch.scheme.like
     shapes = w, w, w if with_K else None
 
-    def stepper(scheme: Scheme, h: Array) -> Lanes:
+    def stepper(scheme: Scheme, h: Array) -> VectorisedStep:
         def step(k: Array, y: State, noise: tuple) -> State:
             areas = Areas(h, *noise[: 3 if scheme.uses_K else 2])
             return scheme.advance(batch.times.t0 + k.astype(dtype) * h, h, y, areas)
 
-        return Lanes(step, count, first_start(batch.y0), shapes)
+        return VectorisedStep(step, count, first_start(batch.y0), shapes)
 
     def compare(y: State, fine: State) -> Array:
         gap = ravel_pytree(y)[0] - ravel_pytree(fine)[0]
@@ -58,7 +56,7 @@ def differences(
             def fine_step(carry: tuple[State, Areas], j: Array) -> tuple[State, Areas]:
                 k = n * ratio + j
                 areas = scaled(
-                    noise.normals(k, fine_h, None, stored, with_K)[0], fine_h
+                    noise.normals(k, fine_h, None, fusion_barrier, with_K)[0], fine_h
                 )
                 return finely(k, carry[0], areas[1:4]), carry[1].join(areas)
 

@@ -10,18 +10,17 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._kernel.blocks import Block
-from .._kernel.compiled import compiled
-from .._kernel.staging import stage
+from .._compiler import compiled, stage
 from .._warnings import warn_of
+from ..engine.blocks import Block
+from ..engine.discontinuities import missed_jumps
+from ..engine.functions import as_real, check_arguments
+from ..engine.problem import Batch
+from ..engine.solve import Faults, solve
 from ..models.base import AbstractModel
 from ..solvers.methods import Method
-from .averages import Estimate, average, unless_failed
-from .batch import Batch
-from .functions import as_real, check_arguments
-from .jumps import missed_jumps
-from .solve import Faults, solve
-from .tolerance import MAX_WORK, sizes, to_tolerance
+from .estimates import Estimate, average, unless_failed
+from .multilevel.search import MAX_WORK, sizes, to_tolerance
 
 
 def expectation(

@@ -10,16 +10,16 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .. import _checks, _trees
-from .._kernel.jaxprs import debugging
+from .._compiler import debugging
 from .._warnings import SimulationWarning, warn_of
 from ..brownian.areas import Areas
+from ..engine.diagnostics import REMEDIES, Doubts, Visits, examine, visiting
+from ..engine.inputs import PerPath, checked_start, working_dtype
+from ..engine.step import Scheme
+from ..engine.times import Times, check_resolution, checked_times
 from ..models.base import AbstractModel
 from ..solvers.fields import State
 from ..solvers.methods import Method
-from .diagnosis import REMEDIES, Doubts, Visits, examine, visiting
-from .scheme import Scheme
-from .start import PerPath, checked_start, working_dtype
-from .times import Times, check_resolution, checked_times
 
 
 def integrate(

@@ -14,16 +14,16 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .. import _checks, _trees
-from .._kernel.blocks import Block
-from .._kernel.compiled import compiled
+from .._compiler import compiled
 from .._printing import Printed
 from .._warnings import SimulationWarning, warn_of
+from ..engine.blocks import Block
+from ..engine.diagnostics import REMEDIES
+from ..engine.discontinuities import missed_jumps
+from ..engine.problem import Batch
+from ..engine.solve import Faults, solve
 from ..models.base import AbstractModel
 from ..solvers.methods import Method
-from .batch import Batch
-from .diagnosis import REMEDIES
-from .jumps import missed_jumps
-from .solve import Faults, solve
 
 
 class Paths(Printed):

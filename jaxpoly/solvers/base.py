@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import _checks
-from .._kernel.substitution import with_stand_ins
-from .._kernel.unrolling import unroll
+from .._compiler import scalarise, with_stand_ins
 from .._trees import combine, size
 from ..brownian.areas import Areas
 from .commuting import NOISE_KINDS, NOT_COMMUTATIVE, commutes
@@ -104,7 +103,7 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
             return advanced(self, fields, *times, own[0], areas)
 
         times, own = (t0, h), (y0, *areas[1:])
-        quick = unroll(functools.partial(advance, fields), times, own, has_aux=True)
+        quick = scalarise(functools.partial(advance, fields), times, own, has_aux=True)
         quick = quick or functools.partial(advance, fields.map(with_stand_ins))
         y1, error = quick(times, own)
         if (more := self.area_error(fields, t0, h, y0, areas)) is not None:

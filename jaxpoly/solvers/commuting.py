@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from .._kernel.jaxprs import has_custom_vjp
+from .._compiler import has_custom_vjp
 from .fields import Fields, State, derivative_along
 
 NOISE_KINDS = ("commutative", "general")

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from .. import _trees
-from .._kernel.xla import exact_products
+from .._compiler import exact_products
 from .fields import Fields, Noise, State
 
 

@@ -11,11 +11,11 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from .._kernel.factoring import factors, is_uncoupled
-from .._kernel.jaxprs import debugging, is_smooth, reads
+from .._compiler import debugging, is_smooth, reads
+from .._math.special import root
 from .._trees import combine, size
 from ..brownian.areas import Areas, space_space_time_matrix
-from ..brownian.halving import root
+from .structure import factors, is_uncoupled
 
 State = PyTree[Array]
 Noise = PyTree[Array]

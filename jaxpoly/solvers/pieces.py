@@ -15,7 +15,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from .._kernel.jaxprs import debugging, reads
+from .._compiler import debugging, reads
 from .fields import Fields, State
 
 _BLOWN_UP = 8  # how many times a field may grow in the last quarter of a step

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._math.special import root
 from .._trees import combine
 from ..brownian.areas import Areas, space_space_time_matrix
-from ..brownian.halving import root
 from .base import AbstractSolver
 from .fields import Fields, Noise, State
 from .runge_kutta import Classical, flow

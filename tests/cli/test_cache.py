@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxpoly._kernel import cache, kept
+from jaxpoly.cli import cache
+from jaxpoly.cli import export_cache as kept
 
 RUN = "import sys; from jaxpoly.cli.app import run; sys.exit(run())"
 LINE = ["simulate", "--paths", "64", "--steps", "2", "--json"]

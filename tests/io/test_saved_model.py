@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import jaxpoly as jp
 from jaxpoly.io.families import FAMILIES
 from jaxpoly.io.saved_model import SavedModel, Steps
-from jaxpoly.montecarlo.shift import Shift
+from jaxpoly.rates.shifts import Shift
 
 VERSION_1 = {
     "format": "jaxpoly-model",

@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import jaxpoly as jp
-from jaxpoly._kernel.exponential import exp_and_ratio
+from jaxpoly._math.exponential import exp_and_ratio
 from tests.solvers.problems import PAPER_METHODS
 from tests.stats import assert_mean
 

@@ -9,7 +9,7 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxpoly as jp
-from jaxpoly.montecarlo.batch import Batch
+from jaxpoly.engine.problem import Batch
 from tests.models.references import HESTON, cir_bond, heston_call, slopes, vasicek_bond
 from tests.stats import assert_mean
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
-from jaxpoly.montecarlo.integral import Integral
-from jaxpoly.montecarlo.tracking import Step
+from jaxpoly.engine.tracking import Step
+from jaxpoly.trackers.integrals import Integral
 from tests.stats import assert_mean, order
 
 KEY = jax.random.key(0)

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxpoly as jp
-from jaxpoly.montecarlo.caplets import caplet_and_floorlet
+from jaxpoly.rates.caplets import caplet_and_floorlet
 
 pytestmark = [pytest.mark.slow, pytest.mark.heavy]
 

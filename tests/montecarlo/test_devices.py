@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
-from jaxpoly._kernel import xla
+from jaxpoly._compiler import xla
 
 KEY = jax.random.key(0)
 MODEL = jp.IGBM(0.1, 0.04, 0.6)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
-from jaxpoly.montecarlo.tracking import Step
+from jaxpoly.engine.tracking import Step
 from tests.stats import order, rms
 
 KEY = jax.random.key(0)

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 import pytest
 
-from jaxpoly.montecarlo.ladder import Ladder, Run, Sum
-from jaxpoly.montecarlo.tally import Tally
+from jaxpoly.montecarlo.multilevel.levels import Ladder, Run, Sum
+from jaxpoly.montecarlo.multilevel.moments import Tally
 
 
 def tally(sample):

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import jaxpoly as jp
 from jaxpoly.brownian import stream
-from jaxpoly.montecarlo.grid import Grid
-from jaxpoly.montecarlo.times import Times
+from jaxpoly.engine.grid import Grid
+from jaxpoly.engine.times import Times
 from tests.solvers.problems import PAPER_METHODS
 from tests.stats import assert_mean
 

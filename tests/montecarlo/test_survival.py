@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxpoly as jp
 from benchmarks import references
-from jaxpoly.montecarlo.bridge import stays_between
+from jaxpoly.trackers.bridge import stays_between
 
 KEY = jax.random.key(0)
 GBM = jp.GBM(0.05, 0.2)

@@ -16,8 +16,8 @@ from jax import lax
 from jax.scipy.special import gammaln, xlogy
 from numpy.polynomial import Polynomial
 
+from ..._math.special import exprel, horner
 from .quadrature import Batch
-from .ratios import exprel, horner
 
 _SWITCH = 30  # the R at which both are good to 1e-12
 _SERIES_TERMS = 42

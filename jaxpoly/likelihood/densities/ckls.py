@@ -4,11 +4,11 @@ import math
 
 import jax.numpy as jnp
 
+from ..._math.special import exprel, logrel
 from .bridge import Chart, Grid, bridge
 from .bridge_rule import LEVELS, SPREADS, TIMES
 from .normal import log_ratio
 from .quadrature import Batch
-from .ratios import exprel, logrel
 
 _GIVE = 0.2  # how far above a floor it begins to act
 _HOLD = 0.1  # the least share of the way from the end of x to the line

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..._kernel.xla import only_if
+from ..._compiler import only_if
 from .hartman_watson import joint_logpdf, truncation_error
 from .quadrature import Batch, Points, log_integral
 

@@ -10,10 +10,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import legendre
 
+from ..._math.special import exprel
 from .bridge import Chart, Grid, bridge, contract, tail
 from .bridge_rule import LEVELS, SPREADS, TIME_WEIGHTS, TIMES, rule
 from .quadrature import Batch, Points, gauss_legendre
-from .ratios import exprel
 
 Values = Float[Array, "*points batch"]
 Field = Callable[[Values], Values]

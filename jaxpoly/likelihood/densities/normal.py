@@ -4,8 +4,8 @@ import math
 
 import jax.numpy as jnp
 
+from ..._math.special import exprel
 from .quadrature import Batch
-from .ratios import exprel
 
 
 def vasicek(

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._kernel.xla import until_settled
+from ..._compiler import until_settled
 
 Batch = Float[Array, " batch"]
 Points = Float[Array, "#points batch"]

@@ -1,0 +1,55 @@
+"""All that reads or rewrites a jaxpr, or persuades XLA. None of it changes an answer.
+
+The rest of the package imports from this file alone.
+"""
+
+from .._math.barrier import barrier_if_differentiated, fusion_barrier
+from . import jaxprs
+from .compiled import compiled
+from .jaxprs import debugging, equations, has_custom_vjp, is_smooth, reads, trace
+from .reuse import Reused
+from .staging import is_library_code, stage, widest
+from .substitution import with_stand_ins
+from .unrolling import LARGEST_STATE, scalarise
+from .vectorised import VectorisedStep
+from .xla import (
+    QUICK_TO_COMPILE,
+    after,
+    exact_products,
+    inside_jit,
+    keep_threads,
+    only_if,
+    platform,
+    tuned_jit,
+    until_settled,
+)
+
+__all__ = [
+    "LARGEST_STATE",
+    "QUICK_TO_COMPILE",
+    "Reused",
+    "VectorisedStep",
+    "after",
+    "barrier_if_differentiated",
+    "compiled",
+    "debugging",
+    "equations",
+    "exact_products",
+    "fusion_barrier",
+    "has_custom_vjp",
+    "inside_jit",
+    "is_library_code",
+    "is_smooth",
+    "jaxprs",
+    "keep_threads",
+    "only_if",
+    "platform",
+    "reads",
+    "scalarise",
+    "stage",
+    "trace",
+    "tuned_jit",
+    "until_settled",
+    "widest",
+    "with_stand_ins",
+]

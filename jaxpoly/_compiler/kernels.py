@@ -1,0 +1,156 @@
+"""Cutting a scalar graph into kernels, and running it.
+
+On the CPU a kernel has one output, or two that are stored as a pair, and recomputes
+whatever feeds it that is not in memory. So a value that several kernels share is either
+stored or duplicated, and here the cheaper is chosen.
+"""
+
+import collections
+import dataclasses
+import itertools
+from typing import Any
+
+from .._math.barrier import fusion_barrier
+from .graph import Graph, Node
+
+# In arithmetic instructions, as measured on two cores.
+_KERNEL = 30  # to start a kernel and write its output
+_LOAD = 2
+_SLOW = 8  # XLA stores an operation this slow, if two kernels need it
+_LONGEST = 400  # the most in one kernel
+_AT_JOINT = 80  # a loop is cut after this many, so that successive paths can overlap
+
+
+@dataclasses.dataclass(eq=False)
+class _Kernel:
+    outputs: list[Node]
+    body: set[Node]
+    loads: set[Node]
+
+
+class Kernels:
+    """A graph's outputs as a function of its sources.
+
+    The `extras` follow them, and share no kernel with them, so that XLA can drop them.
+    """
+
+    def __init__(self, graph: Graph, outputs: list[Node], extras: list[Node]) -> None:
+        self._graph, self._outputs, self._extras = graph, outputs, extras
+        nodes = [x for x in graph.needed(outputs) if graph.operations[x]]
+        work = [x for x in nodes if graph.varying[x]]
+        self._shared = [x for x in nodes if not graph.varying[x]]
+        self._kernels = _Cutter(graph, work, outputs).cut()
+        self._loaded = {x for kernel in self._kernels for x in kernel.loads}
+        # Each kernel would compute a shared value again, which is slow to compile.
+        operands = {x for node in work for x in graph.operands[node]}
+        self._loaded |= {x for x in operands & {*self._shared} if self._is_long(x)}
+
+    def _is_long(self, node: Node, budget: int = _KERNEL, depth: int = 4) -> bool:
+        operation, operands = self._graph.operations[node], self._graph.operands[node]
+        if operation is None or not depth:
+            return False
+        left = budget - operation.cost
+        return left < 0 or any(self._is_long(x, left, depth - 1) for x in operands)
+
+    def __call__(self, sources: dict[Node, Any]) -> list[Any]:
+        graph: Any = self._graph
+        values = graph.constants | sources
+
+        def compute(nodes: set[Node]) -> None:
+            for node in sorted(nodes - values.keys()):
+                function, static, *_ = graph.operations[node]
+                operands = (values[x] for x in graph.operands[node])
+                values[node] = function(*static, *operands)
+
+        steps = [([node], {node}) for node in self._shared]
+        for outputs, body in steps + [(x.outputs, x.body) for x in self._kernels]:
+            compute(body)
+            if len(outputs) > 1 or outputs[0] in self._loaded:
+                kept = fusion_barrier([values[node] for node in outputs])
+                values.update(zip(outputs, kept, strict=True))
+        compute({*graph.needed(self._extras)})
+        return [values[node] for node in self._outputs + self._extras]
+
+
+class _Cutter:
+    """Starts with a kernel for each operation, and joins them while that saves work."""
+
+    def __init__(self, graph: Graph, work: list[Node], outputs: list[Node]) -> None:
+        self._graph: Any = graph
+        self._kernels = {
+            node: _Kernel(
+                [node], {node}, {x for x in graph.operands[node] if graph.varying[x]}
+            )
+            for node in work
+        }
+        self._readers: dict[Node, set[_Kernel]] = collections.defaultdict(set)
+        for kernel in self._kernels.values():
+            for node in kernel.loads:
+                self._readers[node].add(kernel)
+        self._apart = {node for node in work if self._graph.operations[node].apart}
+        self._pinned = {*outputs, *self._apart}
+        self._pinned.update(x for node in self._apart for x in graph.operands[node])
+
+    def cut(self) -> list[_Kernel]:
+        """The kernels, in an order in which they can run."""
+        for node in reversed(list(self._kernels)):
+            if len(self._readers[node]) == 1 and node not in self._graph.joints:
+                self._inline(node)
+        while sum(map(self._inline, list(self._kernels))):
+            pass
+
+        # Pair them from the last to the first: a pair takes in what both halves share.
+        done: dict[_Kernel, None] = {}
+        while self._kernels:
+            ready = [x for x in self._kernels if self._readers[x] <= done.keys()]
+            if not sum(map(self._inline, ready)):
+                done |= dict.fromkeys(self._paired(ready))
+        return list(done)[::-1]
+
+    def _cost(self, nodes: set[Node]) -> int:
+        return sum(self._graph.operations[x].cost for x in nodes)
+
+    def _inline(self, node: Node) -> bool:
+        """Have the readers of a value compute it themselves, if that pays."""
+        kernel, readers = self._kernels[node], self._readers[node]
+        if node in self._pinned:
+            return False
+        slow = any(self._graph.operations[x].cost >= _SLOW for x in kernel.body)
+        if slow and len(readers) > 1:
+            return False
+        own = self._cost(kernel.body)
+        saved = _KERNEL + own + _LOAD * (len(kernel.loads) + len(readers))
+        longest = _AT_JOINT if node in self._graph.joints else _LONGEST
+        for reader in readers if own else ():
+            added = self._cost(kernel.body - reader.body)
+            saved -= added + _LOAD * len(kernel.loads - reader.loads)
+            if saved < 0 or self._cost(reader.body) + added > longest:
+                return False
+        for reader in readers:
+            reader.body |= kernel.body
+            reader.loads = reader.loads - {node} | kernel.loads
+        for x in kernel.loads:
+            self._readers[x] = self._readers[x] - {kernel} | readers
+        del self._kernels[node]
+        return True
+
+    def _paired(self, ready: list[Node]) -> list[_Kernel]:
+        """Finish kernels whose readers are all finished, in twos where they overlap."""
+
+        def overlap(pair: tuple[Node, Node]) -> int:
+            a, b = (self._kernels[x] for x in pair)
+            if self._apart & {*pair} or self._cost(a.body | b.body) > _LONGEST:
+                return 0
+            computed = a.loads & b.loads & self._kernels.keys()
+            return self._cost(a.body & b.body) + _KERNEL * len(computed)
+
+        finished = []
+        overlaps = {pair: overlap(pair) for pair in itertools.combinations(ready, 2)}
+        for pair in sorted(overlaps, key=lambda pair: -overlaps[pair]):
+            if overlaps[pair] > _LOAD and self._kernels.keys() >= {*pair}:
+                a, b = map(self._kernels.pop, pair)
+                for x in b.loads:
+                    self._readers[x] = self._readers[x] - {b} | {a}
+                a.outputs, a.body, a.loads = [*pair], a.body | b.body, a.loads | b.loads
+                finished.append(a)
+        return finished or [self._kernels.pop(node) for node in ready]

@@ -1,0 +1,1 @@
+"""Special functions and their polynomial stand-ins, each written once."""

@@ -1,0 +1,167 @@
+"""How paths are stepped on each kind of device."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+from jaxtyping import Array, PyTree
+
+from .._compiler import (
+    LARGEST_STATE,
+    after,
+    barrier_if_differentiated,
+    equations,
+    fusion_barrier,
+    trace,
+)
+from .checkpointing import loop_length
+
+T = TypeVar("T")
+
+# Bytes of state in one block. On the CPU a block must be long enough to pay for
+# waking the threads at each step, and short enough to stay in cache.
+_CPU_BLOCK = 2**19
+_ACCELERATOR_BLOCK = 2**26
+_SAVED_BLOCK = 2**27  # bytes of saved states in one block on the CPU
+# Operations in one kernel on a GPU, beyond which XLA splits it, and in a draw of noise.
+_FUSED, _DRAW = 2700, 200
+# Operations in a step on the CPU, beyond which it is quicker apart from its noise.
+_CPU_FUSED = 200
+
+
+class Work(NamedTuple):
+    """What a plan depends on. The sizes are for one path.
+
+    Attributes:
+        itemsize: Bytes in a number.
+        numbers: How many are in the state, or in the noise if that has more.
+        widest: How many are in the largest array of the user's functions.
+        memory: How many steps' worth of noise the sampler holds.
+        saved: Bytes of saved states.
+        steps: The number of steps.
+        stops: The number of times that they must land on.
+        light: Whether a step is a formula for one number, on noise with no memory.
+    """
+
+    itemsize: int
+    numbers: int
+    widest: int
+    memory: int
+    saved: int
+    steps: int
+    stops: int
+    light: bool
+
+    @property
+    def small(self) -> bool:
+        return self.numbers <= LARGEST_STATE and self.widest <= max(self.numbers**2, 16)
+
+
+class Plan(NamedTuple):
+    """One way to step a batch. Every plan gives the same paths, to rounding.
+
+    Attributes:
+        block: The most paths to step at once.
+        stride: The most steps in one round of the loop.
+        fuses: Whether noise and step share one kernel.
+        branches: Whether to jump over an idle round, or else to run and ignore it.
+        staggers: Whether to pad a block whose length is a round number.
+        saves_lazily: Whether a branch spares the rounds that have nothing to save.
+        longest_fused: The most operations in a step for which fusing pays.
+    """
+
+    block: int
+    stride: int
+    fuses: bool
+    branches: bool
+    staggers: bool
+    saves_lazily: bool = False
+    longest_fused: float = math.inf
+
+    def for_step(self, steps: int, step: Callable, *args: PyTree) -> "Plan":
+        """With no more in a round than one kernel can hold.
+
+        It holds fewer if some may be idle. `steps` is 0 if the number is not known.
+        """
+        if not self.fuses:
+            return self
+        operations = len(list(equations(trace(step, *args)[0])))
+        if operations > self.longest_fused:
+            return self._replace(stride=1, fuses=False)
+        if self.stride <= 2:
+            return self
+        most = _FUSED // (_DRAW + operations)
+        masked = min(self.stride, max(3 * most // 4, 1))
+        longer = range(min(self.stride, most, steps), masked, -1)
+        full = (n for n in longer if n * loop_length(-(-steps // n)) == steps)
+        return self._replace(stride=next(full, masked))
+
+    def keep(self, state: PyTree) -> Callable[[T], T]:
+        """What to do with noise that is costly to compute twice."""
+        return (
+            (lambda x: barrier_if_differentiated(x, state))
+            if self.fuses
+            else fusion_barrier
+        )
+
+    def save(self, rows: PyTree, state: PyTree, index: Array, due: Array) -> PyTree:
+        """`rows` with `state` at `index`. Unless that is `due`, it may be left out."""
+
+        def put(rows: PyTree) -> PyTree:
+            update = partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+            return jax.tree.map(update, rows, state)
+
+        if not self.saves_lazily:
+            return put(rows)
+        return jax.lax.cond(due, put, lambda rows: rows, rows)
+
+    def overlapped(self, draws: list[tuple]) -> list[tuple]:
+        """A round's noise, in an order that gives the processor two chains of work."""
+        if not self.fuses or len(draws) == 1:
+            return draws
+        (W, *rest), second, *others = draws
+        return [(after(W, second[0]), *rest), second, *others]
+
+
+def for_cpu(work: Work) -> Plan:
+    # A small system is stepped one number at a time, so its width does not count.
+    width = work.itemsize * min(work.memory, 8) * (1 if work.small else work.numbers)
+    width *= 2 if work.small and not work.light else 1  # for its many stored values
+    block = min(_CPU_BLOCK // width, _SAVED_BLOCK // work.saved)
+    # Each stop may cost an idle step or two, but a branch copies the state.
+    few_stops = 4 * work.stops <= max(work.steps, 4)
+    return Plan(
+        block=max(1, block),
+        stride=2 if work.light and few_stops else 1,
+        fuses=work.light,
+        branches=not few_stops,
+        staggers=not work.light,
+        saves_lazily=few_stops,
+        longest_fused=_CPU_FUSED,
+    )
+
+
+def for_accelerator(work: Work) -> Plan:
+    """A round is a few launches and one trip through memory, so it takes many steps."""
+    width = work.itemsize * work.memory * max(work.numbers, work.widest // 16)
+    block = min(_ACCELERATOR_BLOCK // width, 16 * _SAVED_BLOCK // work.saved)
+    stride = max(work.steps // work.stops, 1) if work.light else 1
+    return Plan(max(1, block), stride, fuses=True, branches=False, staggers=False)
+
+
+def on_platform(
+    platform: str | None, work: Work, block_size: int | None, run: Callable[[Plan], T]
+) -> T:
+    """`run` with the platform's plan. If that is not yet known, both are traced."""
+
+    def using(choose: Callable[[Work], Plan]) -> T:
+        plan = choose(work)
+        return run(plan._replace(block=block_size or plan.block))
+
+    if platform is None:
+        return jax.lax.platform_dependent(
+            cpu=lambda: using(for_cpu), default=lambda: using(for_accelerator)
+        )
+    return using(for_cpu if platform == "cpu" else for_accelerator)

@@ -1,0 +1,222 @@
+"""What is worked out along a path as it goes, in memory that does not grow."""
+
+import abc
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .. import _trees
+from .._compiler import is_library_code, reads, stage
+from .._printing import Printed
+from ..brownian.areas import Areas
+from ..solvers.fields import Fields, State
+from ..solvers.pieces import on_piece
+from .functions import as_real, check_arguments
+from .step import Scheme, step_fields
+from .times import Times
+
+T = TypeVar("T")
+
+
+class Step(NamedTuple):
+    """One step of one path, from y0 at t to y1 at t + h, with Stratonovich fields."""
+
+    fields: Fields
+    t: Array
+    h: Array
+    y0: State
+    y1: State
+    areas: Areas
+    t0: Any = 0.0
+
+    def on_piece(self, f: Callable[[Array, State], T]) -> Callable[[Array, State], T]:
+        """f(t, y) with t held inside the step, since f may jump at either end."""
+        integral = Fields(f, lambda t, y, w: (), (), "ito")  # whose drift is f
+        return on_piece(integral, self.t, self.h, self.y0, self.t0).drift
+
+
+class AbstractTracker(Printed):
+    """A running quantity along one path. A subclass defines `start` and `update`.
+
+    Its attributes are its parameters. Pass an instance as `track` to `simulate` or
+    `expectation`.
+    """
+
+    @abc.abstractmethod
+    def start(self, t0: Array, y0: State) -> PyTree:
+        """What is carried from step to step, before the first."""
+
+    @abc.abstractmethod
+    def update(self, carried: PyTree, step: Step) -> PyTree:
+        """What is carried after one more step, in the same shapes.
+
+        `step` has `.t`, `.h`, the states `.y0` and `.y1`, the `.areas` that drove it,
+        and the Stratonovich `.fields`, as a solver gets them. `step.on_piece(f)` is
+        f(t, y) with t held inside the step, for an f that jumps at the step's ends.
+        The result must be finite for any h, down to 0.
+        """
+
+    def value(self, carried: PyTree) -> PyTree:
+        """What is reported at a saved time; by default, all that is carried."""
+        return carried
+
+
+class BuiltinTracker(AbstractTracker):
+    """One of ours, in which only the user's functions need tracing at each call."""
+
+    @abc.abstractmethod
+    def staged(self, times: Times, y0: State) -> Self:
+        """The tracker with its functions checked and staged, for such a solve."""
+
+    def specialised(self, scheme: Scheme) -> AbstractTracker:
+        """An equivalent that uses the scheme's own formulas, if it has any."""
+        return self
+
+    @abc.abstractmethod
+    def watched(self, t: Array, y: State) -> PyTree:
+        """The values of the user's functions, which must not jump within a step."""
+
+    def replacing(self, **attributes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
+
+
+def held_function(name: str, function: Any, arguments: str) -> Any:
+    """A user's function or None, in a form that can go into `jit`."""
+    if function is not None and not callable(function):
+        raise TypeError(f"{name} must be a function of {arguments}, got {function!r}")
+    return None if function is None else _trees.as_pytree(function)
+
+
+def staged_function(name: str, function: Callable, t: Array, *y: State) -> Callable:
+    """A user's function of t or of (t, y), staged, with values in the dtype of t."""
+    check_arguments(name, function, *("t", "y")[: 1 + len(y)])
+    return stage(lambda t, *y: as_real(name, function(t, *y), t.dtype), t, *y)
+
+
+class _StagedTracker(AbstractTracker):
+    starts: Callable
+    updates: Callable
+    values: Callable
+
+    def start(self, t0: Array, y0: State) -> PyTree:
+        return self.starts(t0, y0)
+
+    def update(self, carried: PyTree, step: Step) -> PyTree:
+        return self.updates(carried, step._replace(fields=None))
+
+    def value(self, carried: PyTree) -> PyTree:
+        return self.values(carried)
+
+
+def _is_tracker(node: Any) -> bool:
+    return isinstance(node, AbstractTracker)
+
+
+class Tracking(eqx.Module):
+    """A pytree of trackers, acting as one. It is safe to pass to `jit`."""
+
+    track: PyTree[AbstractTracker]
+
+    def __init__(self, track: PyTree, scheme: Scheme, times: Times, y0: State) -> None:
+        self.track = jax.tree.map(
+            lambda each: _staged(each, scheme, times, y0), track, is_leaf=_is_tracker
+        )
+
+    def _map(self, function: Callable, *trees: PyTree) -> PyTree:
+        return jax.tree.map(function, self.track, *trees, is_leaf=_is_tracker)
+
+    def start(self, t0: Array, y0: State) -> PyTree:
+        return self._map(lambda tracker: tracker.start(t0, y0))
+
+    def update(self, carried: PyTree, step: Callable[[], Step]) -> PyTree:
+        return self._map(lambda tracker, x: tracker.update(x, step()), carried)
+
+    def value(self, carried: PyTree) -> PyTree:
+        return self._map(lambda tracker, x: tracker.value(x), carried)
+
+    def watched(self, t: Array, y: State) -> PyTree:
+        return self._map(
+            lambda x: x.watched(t, y) if isinstance(x, BuiltinTracker) else None
+        )
+
+    def shapes(self, t0: Array, y0: State) -> PyTree:
+        """The shapes of one path's values at one time."""
+        if self.track is None:
+            return None
+        return jax.eval_shape(_first_values, self, t0, y0)
+
+    def is_timed(self, scheme: Scheme, t0: Array, y0: State) -> bool:
+        """Whether a tracker depends on time, or the fields do."""
+
+        def update(t: Array, step: Step) -> PyTree:
+            step = step._replace(fields=scheme.fields, t=t)
+            return self.update(self.start(t0, y0), lambda: step)
+
+        example = _example(scheme, t0, y0)
+        return scheme.is_timed(t0, y0) or reads(update, t0, example)[0]
+
+
+def _first_values(tracking: Tracking, t0: Array, y0: State) -> PyTree:
+    return tracking.value(tracking.start(t0, y0))
+
+
+def _example(scheme: Scheme, t0: Array, y0: State) -> Step:
+    """The shapes of a step, less its fields."""
+    fields: Any = None
+    return Step(fields, t0, t0, y0, y0, scheme.areas(t0), t0)
+
+
+def _staged(tracker: Any, scheme: Scheme, times: Times, y0: State) -> AbstractTracker:
+    if not _is_tracker(tracker):
+        raise TypeError(
+            "track must be a tracker such as jaxpoly.Integral(), or a dict of them, "
+            f"got {tracker!r}"
+        )
+    if isinstance(tracker, BuiltinTracker):
+        tracker = tracker.staged(times, y0).specialised(scheme)
+    if is_library_code(tracker):
+        return tracker
+    t0 = times.t0
+    tracker = _trees.cast(tracker, t0.dtype)
+
+    def arrays(tree: PyTree) -> PyTree:
+        return _trees.cast(jax.tree.map(jnp.asarray, tree), t0.dtype)
+
+    def start(t0: Array, y0: State) -> PyTree:
+        return arrays(tracker.start(t0, y0))
+
+    def update(carried: PyTree, step: Step) -> PyTree:
+        fields = step_fields(scheme.fields, step.t0, step.t, step.h, step.y0)
+        following = arrays(tracker.update(carried, step._replace(fields=fields)))
+        _check_carried(type(tracker).__name__, carried, following)
+        return _trees.like(following, carried)
+
+    carried = jax.eval_shape(start, t0, y0)
+    return _StagedTracker(
+        stage(start, t0, y0),
+        stage(update, carried, _example(scheme, t0, y0)),
+        stage(lambda carried: arrays(tracker.value(carried)), carried),
+    )
+
+
+def _check_carried(name: str, before: PyTree, after: PyTree) -> None:
+    """Refuse what would change shape, or be rounded, on its way to the next step."""
+
+    def fits(x: Array, y: Array) -> bool:
+        return x.shape == y.shape and np.can_cast(y.dtype, x.dtype, "same_kind")
+
+    alike = jax.tree.structure(before) == jax.tree.structure(after)
+    if not (alike and jax.tree.all(jax.tree.map(fits, before, after))):
+        raise ValueError(
+            f"{name}.update must return the shapes and kinds of number that start "
+            f"does, {eqx.tree_pformat(before)}; got {eqx.tree_pformat(after)}. For a "
+            "real number, start from 0.0 and not from 0."
+        )

@@ -1,0 +1,1 @@
+"""Bonds, yields and caplets, with a model as the short rate."""

@@ -1,0 +1,187 @@
+"""Zero-coupon bonds and yields, with the model as the short rate."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jax.tree_util import Partial
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from .. import _checks, _trees
+from .._printing import Printed
+from .._warnings import warn_of
+from ..engine.discontinuities import missed_jumps
+from ..engine.inputs import PerPath, first_start, working_dtype
+from ..engine.problem import Batch
+from ..models.base import AbstractModel
+from ..montecarlo.estimates import Estimate, derived, unless_failed
+from ..montecarlo.expectation import expected
+from ..montecarlo.multilevel.search import MAX_WORK, sizes, to_tolerance
+from ..solvers.methods import Method
+from ..trackers.integrals import Integral
+from .shifts import ShiftLike, integrated
+
+
+def bond_prices(
+    model: AbstractModel,
+    y0: ArrayLike | PerPath,
+    maturities: Any,
+    *,
+    key: PRNGKeyArray,
+    paths: int | None = None,
+    steps: int | None = None,
+    tolerance: float | None = None,
+    max_work: float = MAX_WORK,
+    method: "Method | None" = None,
+    sampler: str = "sobol",
+    shift: ShiftLike = 0.0,
+    dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
+    block_size: int | None = None,
+) -> Estimate:
+    """E exp(−∫_0^T y dt) for every maturity T, from one set of paths.
+
+    The rate is the scalar state less `shift`, in decimals: a number, or a function of
+    time such as `fit_curve` finds. `maturities` may have any shape and order; `steps`
+    covers the longest, and each is stepped to exactly. The other arguments are those
+    of `expectation`.
+
+    >>> model, key = jp.IGBM(a=0.1, b=0.04, sigma=0.6), jax.random.key(0)
+    >>> bonds = jp.bond_prices(model, 0.06, [1, 5], key=key, paths=2**14, steps=32)
+    >>> print(bonds.value.round(3))
+    [0.943 0.773]
+    """
+    _checks.non_negative("maturities", maturities := _trees.plain(maturities))
+    _checks.scalar("y0", first_start(y0))
+    dtype = working_dtype(dtype, model, y0)
+    maturities = jnp.asarray(maturities, dtype)
+    if maturities.size == 0:
+        raise ValueError("maturities must hold at least one time")
+    times = jnp.sort(maturities.ravel())
+    shifted = integrated(shift, times)
+    batch = Batch(
+        model,
+        y0,
+        jnp.where(times[-1] > 0, times[-1], 1),
+        key=key,
+        **sizes(paths, steps, tolerance, y0),
+        method=method,
+        sampler=sampler,
+        save_at=times,
+        track=Integral(),
+        dtype=dtype,
+        mesh=mesh,
+        block_size=block_size,
+    )
+    if tolerance is None:
+        warn_if_unreliable(model, first_start(y0), times[-1], steps)
+        warn_of(missed_jumps(batch), stacklevel=3)
+        # With the shift kept outside, its derivatives need no pass over the paths.
+        estimate = unless_failed(expected(Partial(_discounts, None), batch), batch)
+        estimate = _grown(estimate, shifted)
+    else:
+        warn_if_unreliable(model, y0, times[-1], None)
+        payoff = Partial(_discounts, shifted)
+        estimate = to_tolerance(payoff, batch, model, steps, tolerance, max_work)
+    place = jnp.argsort(jnp.argsort(maturities.ravel())).reshape(maturities.shape)
+    return jax.tree.map(lambda x: x[..., place], estimate)
+
+
+def steps_needed(model: AbstractModel, horizon: float) -> int:
+    """Enough steps to keep them within the model's longest."""
+    return math.ceil(round(horizon / model.longest_step(), 9))
+
+
+def warn_if_unreliable(
+    model: AbstractModel, y0: Any, horizon: ArrayLike, steps: int | None
+) -> None:
+    """Warn of the errors in a price that its error bar does not show."""
+    if _checks.is_traced((model, y0, horizon)):
+        return
+    if 1 < abs(rate := float(np.asarray(y0))) < math.inf:
+        advice = "give the model in decimals, or to a command with --units percent"
+        warn_of([f"y0 is a rate of {rate:.0%}: {advice}."])
+    warn_of(model.bond_cautions(y0))
+    needed = steps_needed(model, float(np.asarray(horizon)))
+    if steps is not None and 2 * steps < needed:
+        too_long = (
+            f"With {steps} steps, a step is long for these parameters, and prices may "
+            f"be off by far more than their error bars: use steps={needed} or more."
+        )
+        warn_of([too_long])
+
+
+def _discounts(shifted: Any, ys: Array, integrals: Array) -> Array:
+    return jnp.exp(-integrals if shifted is None else shifted - integrals)
+
+
+@jax.jit
+def _grown(prices: Estimate, exponent: Array) -> Estimate:
+    factor = jnp.exp(exponent)
+    return jax.tree.map(lambda x: x * jnp.broadcast_to(factor, x.shape), prices)
+
+
+class YieldCurve(Printed):
+    """The result of `yield_curve`: three estimates, each with one entry a maturity.
+
+    Attributes:
+        prices: Zero-coupon bond prices.
+        zero: Continuously compounded zero yields.
+        par: The yearly coupon rates at which bonds are worth their face value.
+    """
+
+    prices: Estimate
+    zero: Estimate
+    par: Estimate
+
+
+def yield_curve(
+    model: AbstractModel,
+    y0: ArrayLike,
+    maturities: Any,
+    *,
+    key: PRNGKeyArray,
+    paths: int | None = None,
+    steps: int | None = None,
+    frequency: int = 2,
+    **options: Any,
+) -> YieldCurve:
+    """Bond prices, zero yields and par yields, from one set of paths.
+
+    Par bonds pay `frequency` coupons a year, counted back from maturity, and a
+    short first period earns a short coupon. Every coupon date is priced, so the
+    maturities must be concrete. Other arguments go to `bond_prices`, so a `tolerance`
+    is on the prices.
+    """
+    _checks.positive("maturities", maturities)
+    ends = _checks.concrete(maturities)
+    if ends is None or ends.ndim != 1 or not ends.size:
+        raise ValueError(
+            "maturities must be a list or a concrete one-dimensional array"
+        )
+    dates, final, accruals = coupon_schedule(ends, frequency)
+    bonds = bond_prices(model, y0, dates, key=key, paths=paths, steps=steps, **options)
+    accruals = jnp.asarray(accruals, bonds.value.dtype)
+    prices = jax.tree.map(lambda x: x[..., final], bonds)
+
+    def par(p: Array) -> Array:
+        return (1 - p[final]) / jnp.dot(accruals, p, precision="highest")
+
+    return YieldCurve(prices, zero_yields(prices, ends), derived(par, bonds))
+
+
+def coupon_schedule(ends: np.ndarray, frequency: int) -> tuple[np.ndarray, ...]:
+    """All the bonds' dates, where each ends among them, and its accrual at each."""
+    period = 1 / _checks.count("frequency", frequency)
+    schedules = [np.arange(float(end), 1e-9, -period).round(12) for end in ends]
+    dates = np.unique(np.concatenate(schedules))
+    accruals = [np.isin(dates, s) * np.minimum(dates, period) for s in schedules]
+    return dates, np.searchsorted(dates, [s[0] for s in schedules]), np.array(accruals)
+
+
+def zero_yields(prices: Estimate, maturities: np.ndarray) -> Estimate:
+    return derived(lambda p: -jnp.log(p) / jnp.asarray(maturities, p.dtype), prices)

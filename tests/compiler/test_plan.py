@@ -1,0 +1,79 @@
+"""The accelerator's plan, run on the CPU, gives what the CPU's own does."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpoly as jp
+from jaxpoly.engine import plan
+from jaxpoly.engine import problem as batch
+
+SIZES = {"key": jax.random.key(0), "paths": 200}
+
+
+def igbm(sigma, **options):
+    return jp.simulate(jp.IGBM(0.1, 0.04, sigma), 0.06, 5, **SIZES, **options).ys
+
+
+def two_states(sigma):
+    sde = jp.SDE(
+        lambda t, y, _: jnp.where(t < 0.3, 1, -1) * y[::-1],
+        lambda t, y, _: sigma * jnp.diag(jnp.cos(y)),
+        calculus="ito",
+        noise_shape=(2,),
+        jump_ts=[0.3],
+    )
+    options = {"steps": 7, "save_at": [0, 0.5, 1], "method": "milstein"}
+    return jp.simulate(sde, np.ones(2), 1, **SIZES, **options).ys
+
+
+def bonds(sigma):
+    model = jp.CIR(0.5, 0.04, sigma)
+    return jp.bond_prices(model, 0.06, [0.7, 5], steps=70, **SIZES).value
+
+
+CALLS = {
+    "idle steps": lambda sigma: igbm(sigma, steps=23),
+    "saved times": lambda sigma: igbm(sigma, steps=19, save_at=[0, 0.1, 2, 2, 4.9]),
+    "a long formula": lambda sigma: (
+        jp.simulate(jp.CIR(0.5, 0.04, sigma / 4), 0.06, 5, steps=9, **SIZES).ys
+    ),
+    "two states": two_states,
+    "bonds": bonds,
+}
+
+
+def on_both(monkeypatch, call):
+    used, planner = [], plan.for_accelerator
+    monkeypatch.setattr(plan, "for_accelerator", lambda x: used.append(x) or planner(x))
+    expected = call()
+    assert not used
+    monkeypatch.setattr(batch, "platform", lambda _: "gpu")
+    found = call()
+    assert used
+    return found, expected
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_values(name, monkeypatch):
+    found, expected = on_both(monkeypatch, lambda: CALLS[name](0.6))
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
+def test_gradients(name, monkeypatch):
+    gradient = jax.grad(lambda sigma: CALLS[name](sigma).sum())
+    found, expected = on_both(monkeypatch, lambda: gradient(0.6))
+    np.testing.assert_allclose(found, expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("model", "fuses"), [(jp.IGBM(1, 1, 1), True), (jp.CIR(1, 1, 1), False)]
+)
+def test_only_a_short_formula_fuses_on_the_cpu(model, fuses):
+    work = plan.Work(8, 1, 1, memory=1, saved=8, steps=100, stops=1, light=True)
+    step = model.closed_form(model.default_method), 0.0, 0.1, 1.0, jp.Areas(0.1, 0, 0)
+    assert plan.for_cpu(work).for_step(100, *step).fuses == fuses
+    assert plan.for_accelerator(work).for_step(100, *step).fuses
