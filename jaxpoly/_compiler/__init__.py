@@ -4,9 +4,10 @@ The rest of the package imports from this file alone.
 """
 
 from .._math.barrier import barrier_if_differentiated, fusion_barrier
-from . import jaxprs
-from .compiled import compiled
-from .jaxprs import debugging, equations, has_custom_vjp, is_smooth, reads, trace
+from . import jaxprs, primitives
+from .forward_mode import compiled
+from .jaxprs import debugging, equations, has_custom_vjp, reads, trace
+from .primitives import is_smooth
 from .reuse import Reused
 from .staging import is_library_code, stage, widest
 from .substitution import with_stand_ins
@@ -44,6 +45,7 @@ __all__ = [
     "keep_threads",
     "only_if",
     "platform",
+    "primitives",
     "reads",
     "scalarise",
     "stage",

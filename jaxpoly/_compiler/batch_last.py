@@ -18,7 +18,9 @@ from jaxtyping import Array, PyTree
 
 from .._math.barrier import fusion_barrier
 from . import jaxprs
-from .fingerprint import by_value, literal_value
+from .fingerprint import by_value
+from .jaxprs import literal_value
+from .primitives import traits
 from .scalariser import LONGEST_SCAN
 from .substitution import substituted
 from .xla import joined
@@ -86,7 +88,7 @@ class _Mapper:
         if name == "concatenate" and _is_worth_copying(equation):
             pieces = list(map(self.spread, operands))
             return [_Own(joined(pieces, equation.params["dimension"]))]
-        if name in jaxprs.ELEMENTWISE:
+        if traits(equation).elementwise and not jaxprs.bodies(equation):
             shape = (*jaxprs.avals(equation.outvars)[0].shape, self._paths)
             arrays = [
                 jnp.broadcast_to(self.spread(x), shape)
@@ -101,9 +103,9 @@ class _Mapper:
         return [*map(_Own, apply(arrays))]
 
     def _scan(self, equation: JaxprEqn, operands: list) -> list:
-        body, length = equation.params["jaxpr"], equation.params["length"]
+        (body,), length = jaxprs.bodies(equation), equation.params["length"]
         constants, carry, xs = jaxprs.scan_operands(equation, operands)
-        constants, reverse = [*body.consts, *constants], equation.params["reverse"]
+        constants, reverse = [*body.constants, *constants], equation.params["reverse"]
         if len(carry) == len(equation.outvars) and _is_short(body.jaxpr, length):
             for i in range(length)[:: -1 if reverse else 1]:
                 slices = jax.tree.map(lambda x, i=i: x[i], xs)

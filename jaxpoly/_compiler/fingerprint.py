@@ -2,27 +2,20 @@
 
 import weakref
 from collections.abc import Hashable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from . import jaxprs
+from .jaxprs import is_kind, literal_value
+from .primitives import traits
 
 _INDEXING = {"dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scan"}
 _ARRANGING = {"broadcast_in_dim", "concatenate", "convert_element_type", "pad", "stack"}
-# Operations whose derivatives are finite wherever their values are.
-_TAME = _ARRANGING | {
-    *("add", "add_any", "sub", "mul", "neg", "abs", "max", "min", "square", "sign"),
-    *("exp", "expm1", "sin", "cos", "tanh", "logistic", "erf", "erfc", "dot_general"),
-    *("reduce_sum", "reduce_max", "reduce_min", "cumsum", "select_n", "jit", "iota"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "stop_gradient"),
-    *("slice", "dynamic_slice", "gather", "squeeze", "reshape", "transpose", "rev"),
-    *("split", "unstack", "copy"),
-}
 
 
 class Outline:
@@ -63,7 +56,7 @@ class Outline:
 
             sizes = (getattr(x.aval, "size", 1) for x in equation.outvars)
             self.widest = max(self.widest, *sizes, *(x.widest for x in inner), 1)
-            self.tame = self.tame and _is_tame(equation) and all(x.tame for x in inner)
+            self.tame = self.tame and traits(equation).forward_safe
             self.custom = self.custom or custom or any(x.custom for x in inner)
         self._lines = *lines, tuple(name(x, None) for x in jaxpr.outvars)
         self._hash = hash(self._lines)
@@ -85,25 +78,6 @@ def _nested(jaxpr: Jaxpr) -> Outline:
     return _seen[jaxpr]
 
 
-def _is_tame(equation: JaxprEqn) -> bool:
-    if any(_is_kind(x, jnp.complexfloating) for x in equation.invars):
-        return False
-    if equation.primitive.name == "div":
-        divisor = equation.invars[1]
-        return isinstance(divisor, Literal) and bool(divisor.val != 0)
-    if equation.primitive.name == "integer_pow":
-        return equation.params["y"] >= 0
-    return equation.primitive.name in _TAME
-
-
-def _is_kind(atom: Any, kind: type) -> bool:
-    return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, kind)
-
-
-def literal_value(literal: Literal) -> np.ndarray:
-    return np.asarray(literal.val, cast(Any, literal.aval).dtype)
-
-
 def is_hoisted(literal: Literal, user: JaxprEqn | None) -> bool:
     """Whether a number may change with no recompiling.
 
@@ -111,10 +85,10 @@ def is_hoisted(literal: Literal, user: JaxprEqn | None) -> bool:
     """
     if user is None or user.primitive.name in _ARRANGING:
         outputs = [literal] if user is None else user.outvars
-        return bool(np.any(literal.val)) and _is_kind(outputs[0], jnp.inexact)
+        return bool(np.any(literal.val)) and is_kind(outputs[0], jnp.inexact)
     if user.primitive.name in _INDEXING:
-        return _is_kind(literal, jnp.inexact)
-    return any(_is_kind(x, jnp.inexact) for x in (*user.invars, *user.outvars))
+        return is_kind(literal, jnp.inexact)
+    return any(is_kind(x, jnp.inexact) for x in (*user.invars, *user.outvars))
 
 
 def _is_rule(param: Any) -> bool:
@@ -122,10 +96,9 @@ def _is_rule(param: Any) -> bool:
 
 
 def by_value(x: Any) -> Hashable:
-    if isinstance(x, ClosedJaxpr):
-        return _nested(x.jaxpr), by_value(x.consts)
-    if isinstance(x, Jaxpr):
-        return _nested(x)
+    if hasattr(x, "eqns"):
+        jaxpr, constants = jaxprs.opened(x)
+        return _nested(jaxpr), by_value(constants)
     if isinstance(x, dict):
         return tuple((name, by_value(value)) for name, value in x.items())
     if isinstance(x, list | tuple):

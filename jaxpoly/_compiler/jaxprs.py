@@ -1,32 +1,44 @@
 """Reading jaxprs, in the same way on every version of JAX."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, compress
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
-# Elementwise operations, with about how many instructions each takes on the CPU.
-ELEMENTWISE = {
-    **dict.fromkeys(["add", "add_any", "sub", "mul", "neg", "abs", "max", "min"], 1),
-    **dict.fromkeys(["eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "xor"], 1),
-    **dict.fromkeys(["select_n", "convert_element_type", "stop_gradient", "square"], 1),
-    **dict.fromkeys(["floor", "ceil", "round", "sign", "clamp", "is_finite"], 2),
-    **dict.fromkeys(["integer_pow", "lt_to", "le_to", "eq_to"], 4),
-    **dict.fromkeys(["div", "sqrt", "rsqrt"], 8),
-    **dict.fromkeys(["exp", "exp2", "expm1", "log", "log1p", "tanh", "logistic"], 40),
-    **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "rem"], 100),
-    **dict.fromkeys(["sinh", "cosh", "asinh", "acosh", "atanh", "pow", "cbrt"], 100),
-    **dict.fromkeys(["erf", "erfc", "erf_inv", "lgamma", "digamma"], 100),
-}
-_BREAKING = {
-    *("eq", "ne", "lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min", "abs"),
-    *("sign", "clamp", "floor", "ceil", "round", "rem", "reduce_max", "reduce_min"),
-    *("argmax", "argmin", "sort", "cond", "while", "atan2", "cbrt"),
-}
+
+class Body(NamedTuple):
+    """A jaxpr, with the values of its constants. They come first among its `inputs`."""
+
+    jaxpr: Jaxpr
+    constants: list
+
+
+def opened(closed: Any) -> Body:
+    """The parts of a jaxpr that may or may not be closed.
+
+    JAX 0.12 has merged `ClosedJaxpr` into `Jaxpr`, and will drop its `.jaxpr`.
+    """
+    (jaxpr,) = jaxprs_in_params({"closed": closed})
+    return Body(jaxpr, list(getattr(closed, "consts", ())))
+
+
+def bodies(equation: JaxprEqn) -> list[Body]:
+    """The jaxprs that an equation holds, in the order of its parameters' names.
+
+    `jit`, `scan` and `custom_jvp_call` have one. A `cond` has one for each branch, and
+    a `while` has its body and then its test.
+    """
+    return [
+        opened(each)
+        for _, param in sorted(equation.params.items())
+        for each in (param if isinstance(param, tuple) else (param,))
+        if hasattr(each, "eqns")
+    ]
 
 
 def debugging() -> bool:
@@ -40,7 +52,8 @@ def trace(function: Callable, *args: PyTree) -> tuple[Jaxpr, list, PyTree]:
     `jax.make_jaxpr` alone would remember an earlier trace of the same function.
     """
     closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*args)
-    return closed.jaxpr, list(closed.consts), shapes
+    jaxpr, constants = opened(closed)
+    return jaxpr, constants, shapes
 
 
 def inputs(jaxpr: Jaxpr) -> list[Any]:
@@ -53,11 +66,18 @@ def avals(atoms: Sequence[Any]) -> list[Any]:
     return [atom.aval for atom in atoms]
 
 
-def callee(equation: JaxprEqn) -> tuple[Jaxpr, list] | None:
-    """The jaxpr and constants of a `jit` call, or None for any other equation."""
-    if equation.primitive.name != "jit":
-        return None
-    return equation.params["jaxpr"].jaxpr, list(equation.params["jaxpr"].consts)
+def is_kind(atom: Any, kind: type) -> bool:
+    """Whether a variable or literal has a dtype of a kind such as `jnp.inexact`."""
+    return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, kind)
+
+
+def literal_value(literal: Literal) -> np.ndarray:
+    return np.asarray(literal.val, cast(Any, literal.aval).dtype)
+
+
+def callee(equation: JaxprEqn) -> Body | None:
+    """The body of a `jit` call, or None for any other equation."""
+    return bodies(equation)[0] if equation.primitive.name == "jit" else None
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -66,17 +86,6 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
-
-
-def is_elementwise(equation: JaxprEqn) -> bool:
-    """Whether each entry of the result depends on the operands' same entry alone."""
-    inner = list(jaxprs_in_params(equation.params))
-    if equation.primitive.name in ("jit", "custom_jvp_call"):
-        return all(is_elementwise(each) for jaxpr in inner for each in jaxpr.eqns)
-    spreads = equation.primitive.name == "broadcast_in_dim"
-    return equation.primitive.name in ELEMENTWISE or (
-        spreads and not getattr(equation.invars[0].aval, "shape", True)
-    )
 
 
 def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
@@ -111,7 +120,7 @@ def scan_operands(equation: JaxprEqn, operands: list) -> tuple[list, list, list]
         pairs = zip(outer, inner, strict=True)
         return sum(x.aval.shape == y.aval.shape for x, y in pairs)
 
-    body = equation.params["jaxpr"].jaxpr
+    body = bodies(equation)[0].jaxpr
     end = unsliced(equation.invars, body.invars)
     start = end - unsliced(equation.outvars, body.outvars)
     return operands[:start], operands[start:end], operands[end:]
@@ -126,30 +135,6 @@ def reads(function: Callable, *args: PyTree) -> list[bool]:
     structure = jax.tree.structure(args)
     flags = structure.unflatten(used[len(used) - structure.num_leaves :])
     return [any(jax.tree.leaves(each)) for each in flags]
-
-
-def is_smooth(function: Callable, x: PyTree) -> bool:
-    """Whether `x` meets none of the operations that can make a kink or a jump."""
-    jaxpr, _, _ = trace(function, x)
-    return _keeps_smooth(jaxpr, set(jaxpr.invars))
-
-
-def _keeps_smooth(jaxpr: Jaxpr, moving: set) -> bool:
-    for equation in jaxpr.eqns:
-        moves = [isinstance(x, Var) and x in moving for x in equation.invars]
-        if not any(moves):
-            continue
-        moving.update(equation.outvars)
-        if called := callee(equation):
-            inner = called[0]
-            smooth = _keeps_smooth(inner, set(compress(inner.invars, moves)))
-        else:
-            within = map(equations, jaxprs_in_params(equation.params))
-            each = chain([equation], *within)
-            smooth = _BREAKING.isdisjoint(x.primitive.name for x in each)
-        if not smooth:
-            return False
-    return True
 
 
 def has_custom_vjp(function: Callable, *args: PyTree) -> bool:

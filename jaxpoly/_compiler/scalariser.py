@@ -16,8 +16,9 @@ from jaxtyping import Array
 
 from . import elementary, jaxprs
 from .arranging import ARRANGEMENTS, INDEXED, matrix_of, window
-from .fingerprint import literal_value
 from .graph import MUL, SELECT, Graph, Node, Operation, TooLarge
+from .jaxprs import literal_value
+from .primitives import traits
 
 LONGEST_SCAN = 16
 _LARGEST_ARRAY = 2**11
@@ -137,8 +138,8 @@ class Reader:
             jaxpr, values, rule, lambda atom: self.given(literal_value(atom))
         )
 
-    def _call(self, closed: Any, operands: list[Value]) -> list[Value]:
-        return self.run(closed.jaxpr, [*map(self.given, closed.consts), *operands])
+    def _call(self, body: jaxprs.Body, operands: list[Value]) -> list[Value]:
+        return self.run(body.jaxpr, [*map(self.given, body.constants), *operands])
 
     def _passed_through(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         shapes = [getattr(x.aval, "shape", ()) for x in equation.outvars]
@@ -158,13 +159,13 @@ class Reader:
     def _understood(self, equation: JaxprEqn, operands: list[Value]) -> list | None:
         name, params = equation.primitive.name, equation.params
         shared = not any(map(self._varies, operands))
-        if name == "jit":
+        if called := jaxprs.callee(equation):
             # A long calculation of a few shared numbers, such as a table's look-up.
             sizes = (getattr(x.aval, "size", 1) for x in equation.outvars)
-            is_long = len(list(jaxprs.equations(params["jaxpr"].jaxpr))) > 40
+            is_long = len(list(jaxprs.equations(called.jaxpr))) > 40
             if shared and is_long and sum(sizes) == 1:
                 return None
-            return self._call(params["jaxpr"], operands)
+            return self._call(called, operands)
         avals = jaxprs.avals([*equation.invars, *equation.outvars])
         if not all(
             0 < x.size <= _LARGEST_ARRAY and x.dtype.kind in "biuf" for x in avals
@@ -178,7 +179,7 @@ class Reader:
         if is_bulk and avals[-1].size > 36 and shared:
             return None
 
-        if name in INDEXED:
+        if name in INDEXED and traits(equation).linear:
             return self._indexed(equation, operands)
         if name == "iota":
             axis, shape = params["dimension"], params["shape"]
@@ -205,7 +206,7 @@ class Reader:
                 return [self._each(raised, operands)]
             if name == "convert_element_type":
                 return operands
-        if name in jaxprs.ELEMENTWISE:
+        if traits(equation).elementwise and not jaxprs.bodies(equation):
             return [self._each(self._elementwise(equation), operands)]
         return None
 
@@ -217,7 +218,7 @@ class Reader:
     def _elementwise(self, equation: JaxprEqn) -> Callable[..., Node]:
         graph, name, params = self.graph, equation.primitive.name, equation.params
         static = equation.primitive, tuple(params.items())
-        operation = Operation(_bind, static, jaxprs.ELEMENTWISE[name])
+        operation = Operation(_bind, static, traits(equation).cost)
         operation = SELECT if name == "select_n" else operation
         dtypes = {x.dtype for x in jaxprs.avals(equation.invars)}
         stands_in = dtypes in ({np.dtype("f4")}, {np.dtype("f8")}) and not any(
@@ -320,7 +321,7 @@ class Reader:
         return [np.array(sums, int).reshape(out.shape)]
 
     def _scan(self, equation: JaxprEqn, operands: list[Value]) -> list | None:
-        body, length = equation.params["jaxpr"], equation.params["length"]
+        (body,), length = jaxprs.bodies(equation), equation.params["length"]
         if length > LONGEST_SCAN:
             return None
         constants, carry, sliced = jaxprs.scan_operands(equation, operands)

@@ -18,7 +18,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
 from . import jaxprs
-from .fingerprint import Outline, by_value, is_hoisted, literal_value
+from .fingerprint import Outline, by_value, is_hoisted
+from .jaxprs import literal_value
 from .xla import exact_products
 
 F = TypeVar("F", bound=Callable)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
-from .._compiler import jaxprs
+from .._compiler import jaxprs, primitives
 
 Factors = Callable[[Array, Array, Array], tuple[Array, Array]]
 
@@ -100,7 +100,8 @@ def _step(equation: JaxprEqn, operands: list) -> list:
     first, out = scaled[0], jaxprs.avals(equation.outvars)[0]
     if any(x.axis != first.axis for x in scaled):
         raise _NotScaled
-    if out.size == first.scales.size and not noisy and jaxprs.is_elementwise(equation):
+    elementwise = primitives.traits(equation).elementwise
+    if out.size == first.scales.size and not noisy and elementwise:
         results = jaxprs.apply(equation, [_multiplied(x) for x in operands])
         return [
             _Scaled(jnp.ones_like(x), False, x.ravel(), first.axis) for x in results
