@@ -1,4 +1,4 @@
-"""Traced programs, kept beside the compiled code.
+"""The export cache: programs serialised by `jax.export`, beside the compiled code.
 
 JAX must trace a function before it can look up the compiled code, and tracing a
 simulation with its sensitivities takes seconds.
@@ -24,7 +24,7 @@ _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
 _CHECKSUM = hashlib.sha256().digest_size
 
 
-def run_kept(function: Callable, *inputs: Any, **settings: Any) -> Any:
+def run_exported(function: Callable, *inputs: Any, **settings: Any) -> Any:
     """`function(*inputs, **settings)` under `jit`, traced once for all runs.
 
     `function` is at the top level of one of our modules, so it can depend on nothing

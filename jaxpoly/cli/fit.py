@@ -1,22 +1,27 @@
-"""`jaxpoly fit`."""
+"""`jaxpoly fit`: one family of models, or all of them ranked by AIC."""
 
 import contextlib
 import dataclasses
+import itertools
+import math
 import re
 import warnings
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-from typer import Option
+from typer import Context, Option
 
 import jaxpoly as jp
 
+from .._built_in import BUILT_IN
+from .._progress import track
 from .._time_steps import time_steps
-from ..io.families import FAMILIES, Scalar
+from .._warnings import CalibrationWarning
 from ..io.saved_model import SavedModel
 from . import options as o
-from . import output, ranking
+from . import output
 
 if TYPE_CHECKING:
     from ..io.series import Series
@@ -24,13 +29,13 @@ if TYPE_CHECKING:
 
 
 def fit(
+    context: Context,
     file: o.File,
     column: Annotated[
         str | None, Option(help="The column, if it is not obvious.")
     ] = None,
     family: Annotated[
-        Literal[Scalar, "all"],
-        Option(help="The model, or all to rank them by AIC.", case_sensitive=False),
+        str, o.family("The model, or all to rank", lambda: [*o.scalar_models(), "all"])
     ] = "igbm",
     start: Annotated[
         str | None, Option("--from", help="First date: 2020, 2020-03 or 2020-03-24.")
@@ -61,11 +66,7 @@ def fit(
     """Fit a model to a time series, or compare them all, by maximum likelihood."""
     o.check_model_out(out, file)
     o.check_plot(plot)
-    hints = o.for_reader(
-        sheet, encoding, decimal, date_order, duplicates, where, missing
-    )
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # its notes
-        series = jp.read_series(file, column, **hints)
+    series = o.read(jp.read_series, context.params, file, column)
     units = o.settle_units("percent" if series.percent else None, units)
     series = _between(series, start, end)
     dates, values = series.dates, series.values
@@ -82,10 +83,11 @@ def fit(
             output.say(f"Note: {note}")
 
     o.start_jax()
-    names = get_args(Scalar) if family == "all" else (family,)
-    fits, refusals = ranking.fit_each(names, series, steps, shift)
+    names = o.scalar_models() if family == "all" else (family,)
+    fits, refusals = _fit_each(names, series, steps, shift)
     name, best = next(iter(fits.items()))
-    saved = SavedModel(name, best.parameters, float(values[-1]), shift, units, True)
+    parameters = {x: float(getattr(best.model, x)) for x in BUILT_IN[name].defaults}
+    saved = SavedModel(name, parameters, float(values[-1]), shift, units, True)
     if out is not None:
         saved.save(out)
     if plot is not None:
@@ -107,32 +109,31 @@ def fit(
             "shift": shift,
             "notes": series.notes,
         }
-        others = ranking.as_json(fits, refusals) if family == "all" else {}
-        output.print_json(source | ranking.summary(name, best) | others)
+        others = ranking_as_json(fits, refusals) if family == "all" else {}
+        output.print_json(source | _summary(name, best) | others)
     elif family == "all":
-        ranking.show(fits, refusals)
+        _show_ranking(fits, refusals)
         if out is not None:
-            output.say(f"Saved the best, {FAMILIES[name].title}, to {out}")
+            output.say(f"Saved the best, {BUILT_IN[name].title}, to {out}")
     else:
         _show(name, best)
 
 
 def _show(family: str, result: "Fit") -> None:
-    errors = result.stderr._asdict()
+    errors = _errors(result)
     rows = [
         (name, output.number(value), output.number(errors[name], ".3g"))
         if np.isfinite(errors[name])
         else (name, "not determined", "-")
         for name, value in result.parameters.items()
     ]
-    title = ranking.equation(family, result.shift)
+    title = _equation(family, result.shift)
     output.table(title, ("", "estimate", "standard error"), rows)
     output.say()
-    years = result.half_life or np.inf
-    output.say(
-        f"Log-likelihood {result.log_likelihood:.2f}, AIC {result.aic:.2f}, "
-        f"half-life {f'{years:.3g} years' if np.isfinite(years) else 'none'}"
-    )
+    line = f"Log-likelihood {result.log_likelihood:.2f}, AIC {result.aic:.2f}"
+    if (years := result.half_life) is not None:
+        line += ", half-life " + (f"{years:.3g} years" if years < np.inf else "none")
+    output.say(line)
     for sentence in result.warnings:
         output.say(f"Warning: {sentence}")
 
@@ -180,3 +181,110 @@ def _steps(series: "Series", dt: str | None) -> tuple[Any, str]:
             f"--dt must be a positive number like 0.25 or 1/12, got {dt!r}"
         )
     return step, f"{dt} year, as given"
+
+
+def _fit_each(
+    names: Sequence[str], series: "Series", dt: Any, shift: float
+) -> tuple[dict[str, "Fit"], dict[str, str]]:
+    """The fits, the best first, and why each other family has none to compare."""
+    fits, refusals = {}, {}
+    for name in track(names, "Fitting"):
+        try:
+            with warnings.catch_warnings(action="ignore", category=CalibrationWarning):
+                result = jp.fit(series, dt, model=BUILT_IN[name].cls, shift=shift)
+        except ValueError as error:
+            advice = r"a shift of (\S+) would serve"
+            refusals[name] = re.sub(advice, r"\g<0> (--shift \1)", str(error))
+            continue
+        if result.converged or len(names) == 1:
+            fits[name] = result
+        else:
+            refusals[name] = result.warnings[0]
+    if not fits:  # Vasicek asks the least of the values, so its reason is everyone's
+        raise ValueError(refusals.get("vasicek", refusals[names[0]]))
+    return dict(sorted(fits.items(), key=lambda each: each[1].aic)), refusals
+
+
+def _equation(family: str, shift: float) -> str:
+    return BUILT_IN[family].equation + (f", for y = value + {shift:g}" if shift else "")
+
+
+def _errors(result: "Fit") -> dict[str, float]:
+    return {name: getattr(result.stderr, name) for name in result.parameters}
+
+
+def _summary(family: str, result: "Fit") -> dict[str, Any]:
+    return {
+        "family": family,
+        "parameters": result.parameters,
+        "stderr": _errors(result),
+        "log_likelihood": result.log_likelihood,
+        "log_likelihood_error": result.log_likelihood_error,
+        "aic": result.aic,
+        "half_life": result.half_life,
+        "at_boundary": result.at_boundary,
+        "converged": result.converged,
+        "warnings": result.warnings,
+    }
+
+
+def ranking_as_json(fits: dict[str, "Fit"], refusals: dict[str, str]) -> dict[str, Any]:
+    return {
+        "ranking": [_summary(*each) for each in fits.items()],
+        "ranking_warnings": [*_doubts(fits)],
+        "not_ranked": refusals,
+    }
+
+
+def _show_ranking(fits: dict[str, "Fit"], refusals: dict[str, str]) -> None:
+    best = next(iter(fits.values()))
+    rows = [
+        (
+            BUILT_IN[name].title,
+            *(f"{x:.1f}" for x in (each.log_likelihood, each.aic, each.aic - best.aic)),
+            *_as_ckls(name, each),
+        )
+        for name, each in fits.items()
+    ]
+    header = ("", "log-lik.", "AIC", "behind", *BUILT_IN["ckls"].defaults)
+    output.table(_equation("ckls", best.shift), header, rows)
+    output.say()
+    output.say("The best is first. (x) is fixed by the family; - is not determined.")
+    for name, each in fits.items():
+        if BUILT_IN[name].density is None:
+            values = ", ".join(f"{k} = {x:.3g}" for k, x in each.parameters.items())
+            output.say(f"{BUILT_IN[name].title} is {BUILT_IN[name].equation}: {values}")
+    for name, reason in refusals.items():
+        output.say(f"{BUILT_IN[name].title} is not ranked: {reason}")
+    for sentence in _doubts(fits):
+        output.say(f"Warning: {sentence}")
+    owners: dict[str, list[str]] = {}
+    for name, each in fits.items():
+        for sentence in each.warnings:
+            owners.setdefault(sentence, []).append(BUILT_IN[name].title)
+    for sentence, titles in owners.items():
+        output.say(f"Warning for {', '.join(titles)}: {sentence}")
+
+
+def _as_ckls(family: str, result: "Fit") -> list[str]:
+    """The model as a case of CKLS, if it is one. GBM has a = −μ and b = 0."""
+    if (density := BUILT_IN[family].density) is None:
+        return []
+    errors, cells = _errors(result), {"b": "(0)", "gamma": f"({density.gamma})"}
+    for name, value in result.parameters.items():
+        column, value = ("a", -value) if name == "mu" else (name, value)
+        cells[column] = f"{value:.3g}" if math.isfinite(errors[name]) else "-"
+    if "a" in errors and result.half_life == math.inf:
+        cells["a"] = "0"  # the model's own is tiny, to keep b finite
+    return [cells[column] for column in BUILT_IN["ckls"].defaults]
+
+
+def _doubts(fits: dict[str, "Fit"]) -> Iterator[str]:
+    for (first, ahead), (second, behind) in itertools.pairwise(fits.items()):
+        error = 2 * (ahead.log_likelihood_error + behind.log_likelihood_error)
+        if not error < max(behind.aic - ahead.aic, 0.1):
+            yield (
+                f"{BUILT_IN[first].title} may not be ahead of "
+                f"{BUILT_IN[second].title}: the numerical error in their likelihoods "
+                "could exceed the gap."
+            )

@@ -6,17 +6,18 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
-from typer import Option
+from typer import Context, Option
 
 import jaxpoly as jp
 
-from ..io.families import FAMILIES
+from .._warnings import CalibrationWarning
 from ..io.saved_model import Units
 from . import options as o
 from . import output
 
 
 def fit_curve(
+    context: Context,
     file: o.File,
     date: Annotated[
         str | None,
@@ -61,14 +62,10 @@ def fit_curve(
     """Fit a short-rate model to one day's yield curve."""
     o.check_model_out(out, file)
     o.check_plot(plot)
-    name = FAMILIES[o.chosen_model(model, family).family].title
+    row = o.chosen_model(model, family).row
     from ..io.curve import read_curve
 
-    hints = o.for_reader(
-        sheet, encoding, decimal, date_order, duplicates, where, missing
-    )
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # its notes
-        curve = read_curve(file, date, **hints)
+    curve = o.read(read_curve, context.params, file, date)
     o.refuse_codes(curve.yields, missing)
     units = o.settle_units("percent" if curve.percent else None, units) or _units(
         curve.yields
@@ -85,17 +82,15 @@ def fit_curve(
             output.say(f"Note: {note}")
 
     key = o.key(seed)
-    from .._warnings import CalibrationWarning
     from ..io.models import as_saved
 
-    start, lowered = getattr(jp, name), shift / scale
+    start, lowered = row.cls, shift / scale
     if model is not None:
         loaded = jp.load_model(model, decimals=True)
         start = loaded.model
         if not shift and isinstance(loaded.shift, float):
             lowered = loaded.shift
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CalibrationWarning)
+    with warnings.catch_warnings(action="ignore", category=CalibrationWarning):
         result = jp.fit_curve(
             curve.maturities,
             curve.yields / scale,

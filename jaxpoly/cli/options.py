@@ -1,15 +1,16 @@
 """Options that several commands share, and what they turn into."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
+from .._built_in import BUILT_IN
 from ..io import options as reader
-from ..io.families import FAMILIES, ShortRate
-from ..io.saved_model import SavedModel, Steps, Units
+from ..io.saved_model import PiecewiseShift, SavedModel, Units
 from ..io.write import check_writable
 
 if TYPE_CHECKING:
@@ -18,18 +19,33 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-# The paper's model, and the others with about its volatility at b.
-_PAPER, _START = {"a": 0.1, "b": 0.04, "sigma": 0.6}, 0.06
-_DEFAULTS = {
-    "igbm": _PAPER,
-    "vasicek": _PAPER | {"sigma": 0.024},
-    "cir": _PAPER | {"sigma": 0.12},
-    "ckls": _PAPER | {"sigma": 0.27, "gamma": 0.75},
-}
+
+def scalar_models() -> list[str]:
+    return [name for name, row in BUILT_IN.items() if row.is_scalar]
+
+
+def _short_rates() -> list[str]:
+    """The models with a speed, a level and a volatility, which the flags can set."""
+    flags = {"a", "b", "sigma"}
+    return [x for x in scalar_models() if {*BUILT_IN[x].defaults} - {"gamma"} == flags]
+
+
+def family(meaning: str, choices: Callable[[], list[str]], **settings: Any) -> Any:
+    """The option --family, which takes its `choices` from the table of models."""
+
+    def check(name: str | None) -> str | None:
+        if name is not None and name.lower() not in choices():
+            raise BadParameter(f"{name!r} is not one of {reader.listing(choices())}.")
+        return name and name.lower()
+
+    meaning = f"{meaning}: {', '.join(choices())}."
+    return Option(help=meaning, callback=check, show_default="igbm", **settings)
 
 
 def _parameter(name: str, meaning: str) -> Any:
-    default = str((_DEFAULTS["ckls"] | _PAPER).get(name, _START))
+    """A flag that shows the default of the first model that has such a parameter."""
+    rows = (row.defaults | {"y0": row.y0} for row in BUILT_IN.values())
+    default = next(str(row[name]) for row in rows if name in row)
     return Option(
         f"--{name}", help=meaning, show_default=default, rich_help_panel="Model"
     )
@@ -47,13 +63,7 @@ Sigma = Annotated[
 Gamma = Annotated[float | None, _parameter("gamma", "CKLS's power of y.")]
 Y0 = Annotated[float | None, _parameter("y0", "Start value.")]
 Family = Annotated[
-    ShortRate | None,
-    Option(
-        help="The short-rate model.",
-        show_default="igbm",
-        case_sensitive=False,
-        rich_help_panel="Model",
-    ),
+    str | None, family("The short-rate model", _short_rates, rich_help_panel="Model")
 ]
 Model = Annotated[
     Path | None,
@@ -82,28 +92,23 @@ Where = Annotated[list[str] | None, _reading("One series of several, as Series=B
 Missing = Annotated[list[str] | None, _reading("A code for no value, such as -99.99.")]
 
 
-def for_reader(
-    sheet: Sheet,
-    encoding: Encoding,
-    decimal: Decimal,
-    date_order: DateOrder,
-    duplicates: Duplicates,
-    where: Where,
-    missing: Missing,
-) -> dict[str, Any]:
-    """These flags as the keyword arguments of a reader."""
-    plain = sheet, encoding, decimal, date_order, duplicates
-    return vars(reader.Options(*plain, _labels(where), _codes(missing)))
+def read(function: Callable[..., T], flags: dict[str, Any], *arguments: Any) -> T:
+    """Call a reader with those of a command's `flags` that are a reader's options."""
+    given = {each.name: flags[each.name] for each in dataclasses.fields(reader.Options)}
+    given |= {"where": {}, "missing": _codes(given["missing"])}
+    for name, label in pairs("--where", flags["where"], "Series=B"):
+        given["where"].setdefault(name, []).append(label)
+    # The command prints the result's notes itself.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return function(*arguments, **given)
 
 
-def _labels(conditions: list[str] | None) -> dict[str, list[str]]:
-    labels: dict[str, list[str]] = {}
-    for condition in conditions or ():
-        name, equals, label = condition.partition("=")
-        if not equals:
-            raise ValueError(f"--where must be like Series=B, got {condition!r}")
-        labels.setdefault(name, []).append(label)
-    return labels
+def pairs(flag: str, given: list[str] | None, example: str) -> list[list[str]]:
+    """The name and the value in each use of a flag such as --where Series=B."""
+    for text in given or ():
+        if "=" not in text:
+            raise ValueError(f"{flag} must be like {example}, got {text!r}")
+    return [text.split("=", 1) for text in given or ()]
 
 
 def _codes(given: list[str] | None) -> list[str] | None:
@@ -144,27 +149,28 @@ def settle_units(known: Units | None, given: Units | None) -> Units | None:
 
 
 def chosen_model(
-    path: Path | None, family: ShortRate | None = None, **given: float | None
+    path: Path | None, family: str | None = None, /, **given: float | None
 ) -> SavedModel:
     """The saved model or else the family's default, with any numbers given."""
     if path is None:
-        family = family or "igbm"
-        base = SavedModel(family, _DEFAULTS[family], _START, units="decimal")
+        row = BUILT_IN[family or "igbm"]
+        base = SavedModel(family or "igbm", row.defaults, row.y0, units="decimal")
     else:
         base = SavedModel.load(path)
-    if base.family == "heston":
+    if not base.row.is_scalar:
         raise ValueError(
-            f"{path} holds a Heston model, and the commands take models of one number: "
-            "open it in Python with jaxpoly.load_model"
+            f"{path} holds a {base.row.title} model, and the commands take models of "
+            "one number: open it in Python with jaxpoly.load_model"
         )
     if family not in (None, base.family):
         raise ValueError(f"--family is {family}, but {path} holds {base.family}")
     changes = {name: x for name, x in given.items() if x is not None}
     y0 = changes.pop("y0", base.y0)
     for name in changes.keys() - base.parameters.keys():
+        owners = [x for x in scalar_models() if name in BUILT_IN[x].defaults]
         raise ValueError(
-            f"--{name} is not a parameter of the {base.family} family"
-            + (": add --family ckls" if name == "gamma" and path is None else "")
+            f"{name} is not a parameter of the {base.family} family"
+            + (f": add --family {owners[0]}" if owners and path is None else "")
         )
     return dataclasses.replace(base, parameters=base.parameters | changes, y0=y0)
 
@@ -193,9 +199,9 @@ def as_model(saved: SavedModel) -> tuple[Any, float]:
 def describe(saved: SavedModel) -> str:
     values = saved.parameters | {"y0": saved.y0}
     parts = [f"{name} = {value:.6g}" for name, value in values.items()]
-    if isinstance(saved.shift, Steps):
+    if isinstance(saved.shift, PiecewiseShift):
         parts.append(f"a shift in {len(saved.shift.times)} pieces")
     elif saved.shift:
         parts.append(f"shift = {saved.shift:.6g}")
     units = " (percent)" if saved.units == "percent" else ""
-    return f"{FAMILIES[saved.family].title} with {', '.join(parts)}{units}"
+    return f"{saved.row.title} with {', '.join(parts)}{units}"

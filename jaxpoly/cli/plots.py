@@ -13,7 +13,6 @@ from scipy import interpolate, special
 
 import jaxpoly as jp
 
-from ..io.families import FAMILIES
 from ..io.models import as_loaded
 from ..io.saved_model import SavedModel
 from ..io.series import Series
@@ -179,7 +178,7 @@ def fit(
         left.plot(past, series.values, color="k", lw=0.7, label="observed")
         _fan(left, future, ys)
         left.set(
-            title=f"Series, and {FAMILIES[saved.family].title}'s forecast",
+            title=f"Series, and {saved.row.title}'s forecast",
             xlabel=label,
             ylabel=saved.units or "value",
         )

@@ -16,7 +16,7 @@ from ..io.saved_model import SavedModel
 from ..montecarlo.estimates import Estimate, batch_stderr, derived
 from ..rates.bonds import yield_curve
 from ..rates.caplets import caplet_and_floorlet
-from .export_cache import run_kept
+from .export_cache import run_exported
 
 Results = dict[str, dict[str, Any]]
 
@@ -88,7 +88,7 @@ def with_sensitivities(
     inputs = x, np.array(strike, float), key
     options |= {"family": type(loaded.model), "terms": terms, "shift": loaded.shift}
     for product in track(_PRODUCTS, "Pricing"):
-        found = run_kept(_differentiated, *inputs, product=product, **options)
+        found = run_exported(_differentiated, *inputs, product=product, **options)
         results |= jax.device_get(found)
     for each in results.values():
         if not np.isfinite(each["value"]).all():

@@ -18,12 +18,18 @@ _WORK = 2 * 10**8  # path-steps between updates of the progress bar
 
 
 def simulate(
-    family: o.Family = None,
+    family: Annotated[
+        str | None, o.family("The model", o.scalar_models, rich_help_panel="Model")
+    ] = None,
     a: o.A = None,
     b: o.B = None,
     sigma: o.Sigma = None,
     gamma: o.Gamma = None,
     y0: o.Y0 = None,
+    others: Annotated[
+        list[str] | None,
+        Option("--set", help="Any parameter, as mu=0.1.", rich_help_panel="Model"),
+    ] = None,
     model: o.Model = None,
     t1: o.T1 = 5.0,
     paths: o.Paths = 100_000,
@@ -50,7 +56,13 @@ def simulate(
     if out is not None:
         check_writable("--out", out, PATH_FORMATS)
     o.check_plot(plot)
-    saved = o.chosen_model(model, family, a=a, b=b, sigma=sigma, gamma=gamma, y0=y0)
+    given = {"a": a, "b": b, "sigma": sigma, "gamma": gamma, "y0": y0}
+    for name, text in o.pairs("--set", others, "mu=0.1"):
+        try:
+            given[name] = float(text)
+        except ValueError:
+            raise ValueError(f"--set {name} must be a number, got {text!r}") from None
+    saved = o.chosen_model(model, family, **given)
     ts = [t1] if save_at is None else o.listed("--save-at", save_at, float)
     ts += [t1] if ts[-1] < t1 else []
 

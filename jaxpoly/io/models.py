@@ -7,13 +7,11 @@ from typing import Any, get_args
 
 import numpy as np
 
-import jaxpoly as jp
-
 from .. import _checks
+from .._built_in import BUILT_IN, name_of
 from ..models.base import AbstractModel
 from ..rates.shifts import Shift
-from .families import FAMILIES
-from .saved_model import SavedModel, Steps, Units
+from .saved_model import PiecewiseShift, SavedModel, Units
 from .write import check_writable
 
 
@@ -51,8 +49,7 @@ def save_model(
 
     Args:
         path: Where to write.
-        model: An `IGBM`, `GBM`, `Vasicek`, `CIR`, `CKLS` or `Heston`, with time in
-            years.
+        model: A built-in model, such as a `CIR` or a `Heston`, with time in years.
         y0: The model's start value.
         shift: The quantity is y − shift: a number, or the `shift` from `fit_curve`.
         units: "percent" or "decimal", if the quantity is a rate.
@@ -90,38 +87,41 @@ def as_saved(
     historical: bool = False,
 ) -> SavedModel:
     """`save_model`'s arguments, checked and as the file holds them."""
-    classes = {getattr(jp, family.title): name for name, family in FAMILIES.items()}
-    if (family := classes.get(type(model))) is None:
+    if (family := name_of(type(model))) is None:
+        titles = ", ".join(row.title for row in BUILT_IN.values())
         raise TypeError(
-            f"A model file holds one of {', '.join(x.__name__ for x in classes)}, and "
-            f"not {type(model).__name__}: save other models with "
-            "equinox.tree_serialise_leaves"
+            f"A model file holds one of {titles}, and not {type(model).__name__}: save "
+            "other models with equinox.tree_serialise_leaves"
         )
     if units is not None:
         _checks.choice("units", units, get_args(Units))
     _checks.finite("y0", y0)
     model.check(y0 := np.asarray(y0, float))
-    parameters = {x: float(getattr(model, x)) for x in FAMILIES[family].parameters}
+    parameters = {x: float(getattr(model, x)) for x in BUILT_IN[family].defaults}
     saved = SavedModel(family, parameters, y0, _plain(shift), units, bool(historical))
     if not y0.ndim:
         return dataclasses.replace(saved, y0=float(y0) - saved.shift_at(0))
     if saved.shift or units:
-        raise ValueError("shift and units are for a rate, and Heston is not one")
+        raise ValueError(
+            f"shift and units are for a rate, and {saved.row.title} is not one"
+        )
     return dataclasses.replace(saved, y0=tuple(y0.tolist()))
 
 
 def as_loaded(saved: SavedModel) -> LoadedModel:
     """The model that a file describes, with its start value checked."""
-    model = getattr(jp, FAMILIES[saved.family].title)(**saved.parameters)
+    model = saved.row.cls(**saved.parameters)
     y0 = np.array(saved.y0) if np.ndim(saved.y0) else saved.y0 + saved.shift_at(0)
     model.check(np.asarray(y0))
-    shift = Shift(*saved.shift) if isinstance(saved.shift, Steps) else saved.shift
+    shift = (
+        Shift(*saved.shift) if isinstance(saved.shift, PiecewiseShift) else saved.shift
+    )
     return LoadedModel(model, y0, shift, saved.units, saved.historical)
 
 
-def _plain(shift: Any) -> float | Steps:
+def _plain(shift: Any) -> float | PiecewiseShift:
     if isinstance(shift, Shift):
-        return Steps(tuple(shift.times.tolist()), tuple(shift.values.tolist()))
+        return PiecewiseShift(tuple(shift.times.tolist()), tuple(shift.values.tolist()))
     if callable(shift):
         raise TypeError(
             "A model file cannot hold any function as its shift: give a number, or "

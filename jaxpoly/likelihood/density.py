@@ -9,14 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks, _trees
+from .._built_in import BUILT_IN, Density, name_of
 from .._warnings import CalibrationWarning
-from ..models.base import AbstractModel
-from ..models.gbm import GBM
-from ..models.igbm import IGBM
+from ..models.base import AbstractModel, equation_owner
 from .densities import TOLERANCE
 from .densities.igbm import NODES
 from .equation import Equation
-from .known import KNOWN, known_class
 
 _IGBM_ADVICE = (
     "More nodes help in the far tails, but not if the step is too long: sigma √dt "
@@ -70,43 +68,41 @@ def transition_logpdf(
     dtype = _checks.float_dtype(None, model, y0, y1, dt)
     steps = [jnp.asarray(x, dtype) for x in (y0, y1, dt)]
 
-    kind = known_class(type(model))
-    if kind is None:
+    name = name_of(equation_owner(type(model)))
+    if name is None or (density := BUILT_IN[name].density) is None:
         logpdf, error = _from_fields(_trees.cast(model, dtype), *steps)
     else:
-        _checks.positive("For a transition density, sigma", getattr(model, "sigma"))  # noqa: B009
-        _check_domain(kind, y0, y1)
-        options = {}
-        if kind is IGBM:
+        row, options = BUILT_IN[name], {}
+        values = {each: getattr(model, each) for each in row.defaults}
+        _checks.positive("For a transition density, sigma", values["sigma"])
+        for end, y in (("y0", y0), ("y1", y1)):
+            getattr(_checks, density.domain)(f"For {row.title}, {end}", y)
+        if name == "igbm":
             ends = _checks.concrete(y0), _checks.concrete(y1)
             positive = all(end is not None and (end > 0).all() for end in ends)
             options = {"nodes": nodes, "positive": positive}
-        values = (jnp.asarray(getattr(model, x), dtype) for x in KNOWN[kind].names)
-        logpdf, error = _known(kind, *values, *steps, **options)
+        arrays = (jnp.asarray(x, dtype) for x in values.values())
+        logpdf, error = _own(density, "b" in values, *arrays, *steps, **options)
 
     error = _checks.concrete(error)
     if error is not None and (count := (~(error <= TOLERANCE)).sum()):
         warnings.warn(
             f"{count} of {error.size} log densities may be off by more than "
-            f"{TOLERANCE}. {_IGBM_ADVICE if kind is IGBM else _BRIDGE_ADVICE}",
+            f"{TOLERANCE}. {_IGBM_ADVICE if name == 'igbm' else _BRIDGE_ADVICE}",
             CalibrationWarning,
             stacklevel=2,
         )
     return logpdf
 
 
-def _check_domain(kind: type, y0: ArrayLike, y1: ArrayLike) -> None:
-    if (check := KNOWN[kind].domain) is not None:
-        check(f"For {kind.__name__}, y0", y0)
-        check(f"For {kind.__name__}, y1", y1)
-
-
-@functools.partial(jax.jit, static_argnames=("kind", "nodes", "positive"))
-def _known(kind: type, *values: Array, **options: int) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnames=("density", "has_b", "nodes", "positive"))
+def _own(
+    density: Density, has_b: bool, *values: Array, **options: int
+) -> tuple[Array, Array]:
     arrays = jnp.broadcast_arrays(*values)
     first, second, *rest = (each.ravel() for each in arrays)
-    second = second if kind is GBM else first * second  # the others take a and ab
-    logpdf, error = KNOWN[kind].logpdf(first, second, *rest, **options)
+    second = first * second if has_b else second  # a density takes ab for b
+    logpdf, error = density.logpdf(first, second, *rest, **options)
     return logpdf.reshape(arrays[0].shape), error
 
 

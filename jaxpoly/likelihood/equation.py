@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 
 from .._compiler import jaxprs, stage
 from ..models.base import AbstractModel
+from .densities.exact import normal
 from .densities.lamperti import Values, lamperti
-from .densities.normal import normal
-from .densities.quadrature import Batch
+from .densities.quadrature import PerStep
 from .likelihood import Block, Theta, Thetas, by_block
 
-_ZOOMS = 8  # each narrows the search for a zero of the diffusion 255 times
+_ZOOMS = 8  # each narrows the search for a zero of g 255 times, and 255⁸ > 2⁵³
 
 
 class Equation(eqx.Module):
@@ -62,7 +62,7 @@ class Equation(eqx.Module):
             )
         )
 
-    def logpdf(self, thetas: Thetas, block: Block) -> tuple[Batch, Batch]:
+    def logpdf(self, thetas: Thetas, block: Block) -> tuple[PerStep, PerStep]:
         """Each step's log density by the bridge's average, and its estimated error."""
         drift, diffusion = (_spread(f, thetas) for f in (self.drift, self.diffusion))
         sign = jnp.sign(diffusion(block[0]))
@@ -70,7 +70,9 @@ class Equation(eqx.Module):
             drift, lambda y: jnp.broadcast_to(sign, y.shape) * diffusion(y), *block
         )
 
-    def euler(self, sign: Array, thetas: Thetas, block: Block) -> tuple[Batch, Batch]:
+    def euler(
+        self, sign: Array, thetas: Thetas, block: Block
+    ) -> tuple[PerStep, PerStep]:
         """Euler's Gaussian stand-in, which is NaN unless the diffusion has `sign`."""
         y0, y1, dt = block
         f, g = (_spread(field, thetas)(y0) for field in (self.drift, self.diffusion))
@@ -139,7 +141,7 @@ def _spread(
 @jax.jit
 def _with_slopes(
     equation: Equation, thetas: Thetas, ys: Float[Array, "1 batch"]
-) -> tuple[Batch, ...]:
+) -> tuple[PerStep, ...]:
     values, slopes = jax.jvp(
         lambda y: [_spread(f, thetas)(y) for f in (equation.drift, equation.diffusion)],
         (ys[0],),

@@ -1,11 +1,11 @@
-"""Maximum likelihood for any scalar model, from observed series."""
+"""Maximum likelihood for any scalar model, and what the data leaves in doubt."""
 
 import dataclasses
 import functools
 import math
 import textwrap
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from statistics import NormalDist
 from typing import Any
 
@@ -13,20 +13,17 @@ import numpy as np
 from jaxtyping import Float
 
 from .. import _checks
+from .._built_in import BUILT_IN, name_of
 from .._warnings import CalibrationWarning
-from ..models.base import AbstractModel
-from ..models.cir import CIR
-from ..models.gbm import GBM
+from ..models.base import AbstractModel, equation_owner
 from ..models.igbm import IGBM
-from .diagnosis import cautions
+from .densities import TOLERANCE
 from .equation import require_one_noise
-from .families.base import Estimate, Family
-from .families.general import General
-from .families.geometric import Geometric
-from .families.reverting import Reverting, SquareRoot
-from .known import known_class
-from .search import search
-from .series import Observations, observations
+from .general import General
+from .linear_drift import Geometric, Reverting, SquareRoot
+from .newton import search
+from .observations import Observations, observations
+from .parametrisation import Findings, Parametrisation
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -61,8 +58,8 @@ class Fit:
     converged: bool
     shift: float
     warnings: tuple[str, ...]
-    _family: Family
-    _estimate: Estimate
+    _problem: Parametrisation
+    _found: Findings
 
     @functools.cached_property
     def residuals(self) -> Float[np.ndarray, " steps"]:
@@ -70,7 +67,7 @@ class Fit:
 
         A step whose density is far off, as `warnings` then says, may give NaN.
         """
-        return self._family.residuals(self._estimate.peak.theta)
+        return self._problem.residuals(self._found.peak.theta)
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """A confidence interval for each parameter, by name, within its bounds.
@@ -81,16 +78,16 @@ class Fit:
         """
         _checks.scalar("level", level)
         _checks.require("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
-        z, found = NormalDist().inv_cdf((1 + float(level)) / 2), self._estimate
+        z, found = NormalDist().inv_cdf((1 + float(level)) / 2), self._found
         return {
-            name: self._family.interval(name, found, z)
+            name: self._problem.interval(name, found, z)
             if found.stderr[name]
             else (value, value)
             for name, value in self.parameters.items()
         }
 
     def __repr__(self) -> str:
-        count, errors = self._family.data.values.size, self._estimate.stderr
+        count, errors = self._problem.data.values.size, self._found.stderr
         width = max(map(len, self.parameters))
         lines = [
             f"{type(self.model).__name__} fitted to {count:,} values"
@@ -127,8 +124,8 @@ def fit(
         dt: The time between them: one number or timedelta, or one for each interval;
             for a list, also one such entry for each series. By default it is inferred
             from the dates, in years.
-        model: `GBM`, `Vasicek`, `CIR`, `IGBM` or `CKLS`, or any scalar model to start
-            from. An `SDE`'s parameters are the numbers in its `args`.
+        model: A built-in scalar model's class, such as `CIR`, or any scalar model to
+            start from. An `SDE`'s parameters are the numbers in its `args`.
         fixed: Parameters to hold, by name, such as `{"b": 0.04}`.
         shift: Added to the values, to make them positive. The model, and a fixed b,
             describe the shifted series.
@@ -141,45 +138,101 @@ def fit(
     if not isinstance(fixed, Mapping | None):
         raise TypeError(f'fixed must be a dict such as {{"b": 0.04}}, got {fixed!r}')
     data = observations(values, dt, shift)
-    family = _family(model, data, fixed or {})
-    peak = search(family.density, data.steps, family.space, family.starts())
-    found = family.estimate(peak)
-    sentences = tuple(cautions(family, found))
+    problem = _parametrise(model, data, fixed or {})
+    peak = search(problem.density, data.steps, problem.space, problem.starts())
+    found = problem.estimate(peak)
+    sentences = tuple(_cautions(problem, found))
     for sentence in sentences:
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)
 
     log_likelihood = float(found.peak.expansion.value)
     return Fit(
-        model=family.model(found.parameters),
+        model=problem.model(found.parameters),
         parameters=found.parameters,
-        stderr=family.arranged(found.stderr),
+        stderr=problem.arranged(found.stderr),
         log_likelihood=log_likelihood,
         log_likelihood_error=float(peak.expansion.errors.sum()),
-        aic=2 * int(family.space.free.sum()) - 2 * log_likelihood,
+        aic=2 * int(problem.space.free.sum()) - 2 * log_likelihood,
         half_life=found.half_life,
         at_boundary=found.at_boundary,
         converged=peak.converged and found.failure is None,
         shift=data.shift,
         warnings=sentences,
-        _family=family,
-        _estimate=found,
+        _problem=problem,
+        _found=found,
     )
 
 
-def _family(model: Any, data: Observations, fixed: Mapping[str, Any]) -> Family:
+def _parametrise(
+    model: Any, data: Observations, fixed: Mapping[str, Any]
+) -> Parametrisation:
     cls = model if isinstance(model, type) else type(model)
     if not issubclass(cls, AbstractModel):
         raise TypeError(
             f"model must be a class such as jp.CIR, or a model to start from, "
             f"got {model!r}"
         )
-    if (kind := known_class(cls)) is not None:
-        family = {GBM: Geometric, CIR: SquareRoot}.get(kind, Reverting)
-        return family(kind, model, data, fixed)
+    row = BUILT_IN.get(name_of(equation_owner(cls)) or "")
+    if row is not None and row.density is not None:
+        kind = SquareRoot if row.density.gamma == 0.5 else Reverting
+        return (kind if "b" in row.defaults else Geometric)(row, model, data, fixed)
     if isinstance(model, type):
         require_one_noise(cls.__name__, getattr(cls, "noise_shape", ()))
-        raise TypeError(
-            f"fit has no first guess for {cls.__name__}: pass a model to start from, "
-            f"as in model={cls.__name__}(...)"
-        )
+        if row is None:
+            raise TypeError(
+                f"fit has no first guess for {cls.__name__}: pass a model to start "
+                f"from, as in model={cls.__name__}(...)"
+            )
+        # Start from the typical model, in units that give it the size of the data.
+        unit = abs(row.y0) / float(np.abs(data.steps[:2]).mean())
+        model = model(**row.rescaled(row.defaults, unit or 1))
     return General(model, data, fixed)
+
+
+def _cautions(problem: Parametrisation, found: Findings) -> Iterator[str]:
+    if found.failure is not None:
+        yield found.failure
+        return
+    if not found.peak.converged:
+        yield (
+            "The fit did not converge, so the estimates and their standard errors "
+            "cannot be trusted. Look for outliers, or hold a parameter fixed."
+        )
+    else:
+        yield from found.cautions
+        if np.isnan([*found.stderr.values()]).any():
+            yield "The likelihood has no clear peak, so there are no standard errors."
+        yield from _on_outliers(problem, found)
+
+    y0, y1, _ = problem.data.steps
+    if (repeats := (y0 == y1).sum()) > y0.size / 2:
+        yield (
+            f"{repeats} of {y0.size} values repeat the one before, which a diffusion "
+            "never does. Observations further apart would suit the model better."
+        )
+    if (inaccurate := ~(found.peak.expansion.errors <= TOLERANCE)).any():
+        yield (
+            f"The log density of {inaccurate.sum()} of {y0.size} steps may be off by "
+            f"more than {TOLERANCE}, because they are very long, far in the tails or "
+            "near where the model is not smooth; the first is the one to "
+            f"{problem.data.end_of(inaccurate.argmax())}."
+        )
+
+
+def _on_outliers(problem: Parametrisation, found: Findings) -> Iterator[str]:
+    """Speak if the sandwich standard error is over thrice the information's."""
+    covariance, scores = found.peak.covariance, found.peak.expansion.scores
+    suspects = []
+    for name, direction in found.sensitive.items():
+        influence = direction @ covariance @ scores
+        variance = direction @ covariance @ direction
+        if influence @ influence > 3**2 * variance > 0:
+            ratio = math.sqrt(influence @ influence / variance)
+            suspects.append((ratio, name, np.abs(influence).argmax()))
+    if suspects:
+        ratio, name, step = max(suspects)
+        yield (
+            "Some moves are far larger than the model allows, above all the one to "
+            f"{problem.data.end_of(step)}. They distort {name}, whose standard error "
+            f"is about {ratio:.0f} times too small.{problem.outlier_advice}"
+        )

@@ -1,4 +1,4 @@
-"""A log-likelihood and its derivatives, in a family's parameters θ.
+"""A log-likelihood and its derivatives, in the parameters θ that the search moves.
 
 All is computed in float64 and in blocks of one size, so that one compilation serves
 every series.
@@ -23,7 +23,7 @@ Block = Float[Array, "3 batch"]
 Density = Callable[[Thetas, Block], tuple[Array, Array]]
 """A pytree that gives each step's log density, and its estimated error."""
 
-_BLOCK = 512
+_BLOCK = 512  # steps: two years of trading days, so little of a block is padding
 
 
 class Expansion(NamedTuple):
@@ -65,6 +65,7 @@ def by_block(
     theta: Theta,
     data: Float[np.ndarray, "rows steps"],
 ) -> list[np.ndarray]:
+    """`function` of each block of steps in float64, with its results joined again."""
     count = data.shape[1]
     padded = np.pad(data, ((0, 0), (0, -count % _BLOCK)), mode="edge")
     with jax.enable_x64(True):

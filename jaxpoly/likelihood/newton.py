@@ -1,36 +1,86 @@
-"""Newton's method within bounds, for a handful of parameters."""
+"""The search for the maximum likelihood: Newton's method within bounds.
 
-from collections.abc import Callable
-from typing import Protocol, TypeVar
+Each step maximises the quadratic expansion, made concave, by bounded least squares, and
+is halved until the likelihood rises. The Hessian at the end gives the covariance.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.optimize import lsq_linear
 
-Vector = Float[np.ndarray, " n"]
+from .likelihood import Density, Expansion, Theta, Transitions, expand
 
 _MAX_STEPS = 100
-_MAX_HALVINGS = 20
+_MAX_HALVINGS = 20  # down to a millionth of Newton's step
 
 
-class Quadratic(Protocol):
-    """A function's Taylor expansion at a point."""
+class Space(NamedTuple):
+    """θ = origin + basis · x, where x is within bounds if free and else is zero."""
 
-    @property
-    def value(self) -> float: ...
-    @property
-    def gradient(self) -> Vector: ...
-    @property
-    def hessian(self) -> Float[np.ndarray, "n n"]: ...
-
-
-Q = TypeVar("Q", bound=Quadratic)
+    origin: Theta
+    basis: Float[np.ndarray, "n n"]
+    lower: Theta
+    upper: Theta
+    free: Bool[np.ndarray, " n"]
 
 
-def maximise(
-    expand: Callable[[Vector], Q], start: Vector, lower: Vector, upper: Vector
-) -> tuple[Vector, Q, bool]:
-    """The maximiser of a log-likelihood, its expansion there, and whether it converged.
+class Peak(NamedTuple):
+    """Where the search ended. The expansion and the covariance are in θ."""
+
+    theta: Theta
+    expansion: Expansion
+    covariance: Float[np.ndarray, "n n"]
+    at_lower: Bool[np.ndarray, " n"]
+    at_upper: Bool[np.ndarray, " n"]
+    converged: bool
+
+
+def search(
+    density: Density, data: Transitions, space: Space, starts: Iterable[Theta]
+) -> Peak:
+    """The best peak that Newton's method reaches from these values of θ."""
+    peaks = (_climb(density, data, space, start) for start in starts)
+    return max(
+        peaks,
+        key=lambda x: (x.converged, np.nan_to_num(x.expansion.value, nan=-np.inf)),
+    )
+
+
+def _climb(density: Density, data: Transitions, space: Space, start: Theta) -> Peak:
+    origin, basis, lower, upper, free = space
+    basis = basis[:, free]
+    x = np.zeros_like(origin)
+    x[free], converged = _maximise(
+        lambda x: expand(density, origin + basis @ x, data).along(basis),
+        np.linalg.solve(basis[free], (start - origin)[free]),
+        lower[free],
+        upper[free],
+    )
+    theta = origin + basis @ x[free]
+    expansion = expand(density, theta, data)
+    bounds = free & (x == lower), free & (x == upper)
+    return Peak(theta, expansion, covariance(expansion, basis), *bounds, converged)
+
+
+def covariance(
+    expansion: Expansion, basis: Float[np.ndarray, "n free"]
+) -> Float[np.ndarray, "n n"]:
+    """The inverse of the observed information along `basis`; NaN without a peak."""
+    try:
+        root = np.linalg.cholesky(-expansion.along(basis).hessian)
+    except np.linalg.LinAlgError:
+        return np.full_like(expansion.hessian, np.nan)
+    factor = np.linalg.solve(root, basis.T)
+    return factor.T @ factor
+
+
+def _maximise(
+    expand: Callable[[Theta], Expansion], start: Theta, lower: Theta, upper: Theta
+) -> tuple[Theta, bool]:
+    """The maximiser of a log-likelihood, and whether the search converged to it.
 
     The slope along a Newton step is the step's squared length in standard errors, so
     the stopping rule does not depend on units. A bound that binds is met exactly.
@@ -42,10 +92,11 @@ def maximise(
             break
         target = _target(x, here, lower, upper)
         slope = here.gradient @ (target - x)
-        if slope < 1e-8:
-            return target, here, True
+        if slope < 1e-8:  # within 1e-4 standard errors
+            return target, True
         for _ in range(_MAX_HALVINGS):
             there = expand(target)
+            # Within 0.01 standard errors, rounding may hide the rise.
             if there.value > here.value or (slope < 1e-4 and np.isfinite(there.value)):
                 break
             target = (x + target) / 2
@@ -54,10 +105,10 @@ def maximise(
         gain, x, here = there.value - here.value, target, there
         if slope > 1e-2 and gain < 1e-5:  # the expansion keeps misleading, as at a kink
             break
-    return x, here, False
+    return x, False
 
 
-def _target(x: Vector, here: Quadratic, lower: Vector, upper: Vector) -> Vector:
+def _target(x: Theta, here: Expansion, lower: Theta, upper: Theta) -> Theta:
     """The top of the expansion within the bounds, once it is made concave."""
     if not x.size:
         return x

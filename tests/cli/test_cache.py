@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxpoly.cli import cache
-from jaxpoly.cli import export_cache as kept
+from jaxpoly.cli import cache, export_cache
 
 RUN = "import sys; from jaxpoly.cli.app import run; sys.exit(run())"
 LINE = ["simulate", "--paths", "64", "--steps", "2", "--json"]
@@ -117,13 +116,15 @@ def test_the_oldest_entries_go_first_and_nothing_else(root, monkeypatch):
 
 
 @pytest.fixture
-def run_kept(root, monkeypatch):
+def run_exported(root, monkeypatch):
     """Runs `power` as a command would, and says whether it had to be traced."""
     monkeypatch.setattr(jax, "device_count", lambda: 1)
 
     def run(x, n):
         power.traced = False
-        return kept.run_kept(power, jnp.asarray(x), n=n).tolist(), power.traced
+        return export_cache.run_exported(
+            power, jnp.asarray(x), n=n
+        ).tolist(), power.traced
 
     with cache.cache_on_disk():
         yield run
@@ -136,29 +137,29 @@ def power(x, n):
     return x**n
 
 
-def test_a_program_is_traced_again_only_when_it_could_differ(run_kept, monkeypatch):
-    assert run_kept(2.0, 3) == (8, True)
-    assert run_kept(3.0, 3) == (27, False)
-    assert run_kept(3.0, 2) == (9, True)
-    assert run_kept([3.0], 2) == ([9], True)
-    monkeypatch.setattr(kept, "version", lambda name: "99")
-    assert run_kept(3.0, 2) == (9, True)
+def test_a_program_is_traced_again_only_when_it_could_differ(run_exported, monkeypatch):
+    assert run_exported(2.0, 3) == (8, True)
+    assert run_exported(3.0, 3) == (27, False)
+    assert run_exported(3.0, 2) == (9, True)
+    assert run_exported([3.0], 2) == ([9], True)
+    monkeypatch.setattr(export_cache, "version", lambda name: "99")
+    assert run_exported(3.0, 2) == (9, True)
 
 
-def test_a_damaged_program_is_replaced(run_kept, root):
-    run_kept(2.0, 3)
+def test_a_damaged_program_is_replaced(run_exported, root):
+    run_exported(2.0, 3)
     (path,) = root.glob("*/traced-*")
     path.write_bytes(path.read_bytes()[:-1])
-    assert [run_kept(2.0, 3), run_kept(2.0, 3)] == [(8, True), (8, False)]
+    assert [run_exported(2.0, 3), run_exported(2.0, 3)] == [(8, True), (8, False)]
 
 
-def test_a_program_that_cannot_be_saved_still_runs(run_kept, root):
+def test_a_program_that_cannot_be_saved_still_runs(run_exported, root):
     (folder,) = root.iterdir()
     folder.rmdir()
-    assert [run_kept(2.0, 3), run_kept(2.0, 3)] == [(8, True), (8, True)]
+    assert [run_exported(2.0, 3), run_exported(2.0, 3)] == [(8, True), (8, True)]
 
 
-def test_a_program_that_warns_warns_every_time(run_kept):
+def test_a_program_that_warns_warns_every_time(run_exported):
     for _ in range(2):
         with pytest.warns(UserWarning, match="negative"):
-            assert run_kept(2.0, -1) == (0.5, True)
+            assert run_exported(2.0, -1) == (0.5, True)

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpoly as jp
-from jaxpoly.io.families import FAMILIES
-from jaxpoly.io.saved_model import SavedModel, Steps
+from jaxpoly._built_in import BUILT_IN
+from jaxpoly.io.saved_model import PiecewiseShift, SavedModel
 from jaxpoly.rates.shifts import Shift
 
 VERSION_1 = {
@@ -85,12 +85,12 @@ def test_decimals_are_the_same_equation(path, model):
 @st.composite
 def saved_models(draw):
     numbers = st.floats(-1e12, 1e12)
-    family = draw(st.sampled_from(sorted(set(FAMILIES) - {"heston"})))
+    family = draw(st.sampled_from(sorted(set(BUILT_IN) - {"heston"})))
     times = tuple(sorted(draw(st.sets(st.floats(1e-3, 100), max_size=4))))
-    shift = Steps(times, tuple(draw(numbers) for _ in times))
+    shift = PiecewiseShift(times, tuple(draw(numbers) for _ in times))
     return SavedModel(
         family,
-        {name: draw(numbers) for name in FAMILIES[family].parameters},
+        {name: draw(numbers) for name in BUILT_IN[family].defaults},
         draw(numbers),
         shift if times else draw(numbers),
         draw(st.sampled_from(["percent", "decimal", None])),

@@ -15,7 +15,7 @@ from scipy import optimize, signal, stats
 
 import jaxpoly as jp
 from jaxpoly import CalibrationWarning
-from jaxpoly.cli import ranking
+from jaxpoly.cli.fit import ranking_as_json
 from tests.likelihood.references import cir_law, written_cir, written_ckls
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -336,4 +336,4 @@ def test_a_gap_within_the_numerical_error_is_doubted():
     for share, count in ((0.4, 0), (0.6, 1), (math.nan, 1)):
         error = share * (vasicek.aic - cir.aic)
         fits = {"cir": replace(cir, log_likelihood_error=error), "vasicek": vasicek}
-        assert len(ranking.as_json(fits, {})["ranking_warnings"]) == count
+        assert len(ranking_as_json(fits, {})["ranking_warnings"]) == count

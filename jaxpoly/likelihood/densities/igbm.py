@@ -13,23 +13,23 @@ from jaxtyping import Array, Bool
 
 from ..._compiler import only_if
 from .hartman_watson import joint_logpdf, truncation_error
-from .quadrature import Batch, Points, log_integral
+from .quadrature import PerStep, Points, log_integral
 
 NODES = 12
 _SAFETY = 10  # the error can be this many times the terms that estimate it
 
 
-class Steps(NamedTuple):
+class Moves(NamedTuple):
     """Transitions from y0 to y1, each with its own ah, abh and σ²h."""
 
-    y0: Batch
-    y1: Batch
-    decay: Batch
-    inflow: Batch
-    variance: Batch
+    y0: PerStep
+    y1: PerStep
+    decay: PerStep
+    inflow: PerStep
+    variance: PerStep
 
     @property
-    def drift(self) -> Batch:
+    def drift(self) -> PerStep:
         """The mean of x."""
         return -self.decay - self.variance / 2
 
@@ -40,23 +40,23 @@ class Steps(NamedTuple):
 
 
 def igbm(
-    a: Batch,
-    ab: Batch,
-    sigma: Batch,
-    y0: Batch,
-    y1: Batch,
-    dt: Batch,
+    a: PerStep,
+    ab: PerStep,
+    sigma: PerStep,
+    y0: PerStep,
+    y1: PerStep,
+    dt: PerStep,
     *,
     nodes: int = NODES,
     positive: bool = True,
-) -> tuple[Batch, Batch]:
+) -> tuple[PerStep, PerStep]:
     """`positive` promises that the values are, which saves half of the work."""
-    steps = Steps(y0, y1, a * dt, ab * dt, sigma**2 * dt)
-    logpdf, error = (_positive_logpdf if positive else _signed_logpdf)(steps, nodes)
+    moves = Moves(y0, y1, a * dt, ab * dt, sigma**2 * dt)
+    logpdf, error = (_positive_logpdf if positive else _signed_logpdf)(moves, nodes)
     return logpdf, _SAFETY * error
 
 
-def _positive_logpdf(steps: Steps, nodes: int) -> tuple[Batch, Batch]:
+def _positive_logpdf(moves: Moves, nodes: int) -> tuple[PerStep, PerStep]:
     """The log density and its estimated error, for y₀ ≥ 0 and y₁ > 0.
 
     Given D, the step is a quadratic in e^(x/2) with one positive root.
@@ -70,18 +70,18 @@ def _positive_logpdf(steps: Steps, nodes: int) -> tuple[Batch, Batch]:
         log_slope = x / 2 + jnp.log(root)  # of y₁ against x
         return joint_logpdf(x, log_d, drift, variance) - log_slope
 
-    y0, y1, _, inflow, variance = steps
+    y0, y1, _, inflow, variance = moves
     unit = lax.stop_gradient(jnp.maximum(jnp.sqrt(y0) * jnp.sqrt(y1), jnp.abs(inflow)))
-    args = y0 / unit, y1 / unit, inflow / unit, steps.drift, variance
+    args = y0 / unit, y1 / unit, inflow / unit, moves.drift, variance
     # With no bridge, D = sinh(x/2) / (x/2), whose log is close to this hyperbola.
     x = jnp.log((y1 + jnp.abs(inflow)) / (y0 + jnp.abs(inflow)))
     start = jnp.sqrt(9 + x**2 / 4) - 3
     logpdf, error = log_integral(log_f, args, start, jnp.sqrt(variance / 12), nodes)
     error += truncation_error(variance)
-    return logpdf - jnp.log(unit), jnp.where(steps.plunges, jnp.inf, error)
+    return logpdf - jnp.log(unit), jnp.where(moves.plunges, jnp.inf, error)
 
 
-def _crossing_logpdf(steps: Steps, nodes: int) -> tuple[Batch, Batch]:
+def _crossing_logpdf(moves: Moves, nodes: int) -> tuple[PerStep, PerStep]:
     """The same for y₁ ≤ 0 < y₀ and ab < 0, where it is x that determines D."""
 
     def log_f(x: Points, *args: Points) -> Points:
@@ -90,28 +90,28 @@ def _crossing_logpdf(steps: Steps, nodes: int) -> tuple[Batch, Batch]:
         log_slope = log_area + jnp.log(-inflow)  # of −y₁ against log D
         return joint_logpdf(x, log_area - x / 2, drift, variance) - log_slope
 
-    y0, y1, _, inflow, variance = steps
-    args = y0, y1, inflow, steps.drift, variance
-    logpdf, error = log_integral(log_f, args, steps.drift, jnp.sqrt(variance), nodes)
+    y0, y1, _, inflow, variance = moves
+    args = y0, y1, inflow, moves.drift, variance
+    logpdf, error = log_integral(log_f, args, moves.drift, jnp.sqrt(variance), nodes)
     error += jnp.exp(-1.5 / variance)  # a second peak, at large x, grows with the step
-    return logpdf, jnp.where(steps.plunges, jnp.inf, error)
+    return logpdf, jnp.where(moves.plunges, jnp.inf, error)
 
 
-def _signed_logpdf(steps: Steps, nodes: int) -> tuple[Batch, Batch]:
+def _signed_logpdf(moves: Moves, nodes: int) -> tuple[PerStep, PerStep]:
     """The same for values of any sign, by the symmetry (y, b) → (−y, −b)."""
-    y0, y1, decay, inflow, variance = steps
+    y0, y1, decay, inflow, variance = moves
     flip = jnp.where(y0 == 0, inflow, y0) < 0
     y0, y1, inflow = (jnp.where(flip, -each, each) for each in (y0, y1, inflow))
     crosses = (y1 <= 0) & (inflow < 0)
     impossible = ((y1 <= 0) & (inflow >= 0)) | ((y0 == 0) & (inflow == 0))
 
-    def only(where: Array, stand_in: tuple[int, int, int]) -> Steps:
+    def only(where: Array, stand_in: tuple[int, int, int]) -> Moves:
         """Put a harmless step in place of the others, so no gradient meets a NaN."""
         first, last, flow = (
             jnp.where(where, each, other)
             for each, other in zip((y0, y1, inflow), stand_in, strict=True)
         )
-        return Steps(first, last, decay, flow, variance)
+        return Moves(first, last, decay, flow, variance)
 
     stayed = _positive_logpdf(only(~crosses & ~impossible, (1, 1, 0)), nodes)
     crossed = only_if(

@@ -1,4 +1,4 @@
-"""The bridge's average for any fields: the coordinate ∫ dy/g is found numerically."""
+"""The bridge's average for any fields: Lamperti's ∫ dy/g is found numerically."""
 
 import functools
 from collections.abc import Callable
@@ -11,25 +11,37 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial import legendre
 
 from ..._math.special import exprel
-from .bridge import Chart, Grid, bridge, contract, tail
-from .bridge_rule import LEVELS, SPREADS, TIME_WEIGHTS, TIMES, rule
-from .quadrature import Batch, Points, gauss_legendre
+from .bridge import (
+    LEVELS,
+    SPREADS,
+    TIME_WEIGHTS,
+    TIMES,
+    Chart,
+    Mesh,
+    bridge,
+    contract,
+    rule,
+    tail,
+)
+from .quadrature import PerStep, Points, gauss_legendre
 
 Values = Float[Array, "*points batch"]
 Field = Callable[[Values], Values]
 
 _NODES, _WEIGHTS = gauss_legendre(20)
+# From values at the nodes: the Legendre coefficients, and the integral up to each node.
 _TO_SERIES = np.linalg.inv(legendre.legvander(2 * _NODES - 1, _NODES.size - 1))
 _RUNNING = legendre.legval(2 * _NODES - 1, legendre.legint(_TO_SERIES, lbnd=-1)).T / 2
+# The mesh's middle level is the straight line; these are the moves in x out from it.
 _MIDDLE = LEVELS.size // 2
-_STRIDES = np.multiply.outer(np.diff(LEVELS[_MIDDLE:]), np.outer([-1, 1], SPREADS))
+_OUTWARD = np.multiply.outer(np.diff(LEVELS[_MIDDLE:]), np.outer([-1, 1], SPREADS))
 # Classical Runge–Kutta: a stage's weight, and the next point in it and in the total.
 _STAGES = [[1 / 6, 0.5, 0], [1 / 3, 0.5, 0], [1 / 3, 1, 0], [1 / 6, 0, 1]]
 
 
 def lamperti(
-    drift: Field, diffusion: Field, y0: Batch, y1: Batch, dt: Batch
-) -> tuple[Batch, Batch]:
+    drift: Field, diffusion: Field, y0: PerStep, y1: PerStep, dt: PerStep
+) -> tuple[PerStep, PerStep]:
     """The log density is −∞ unless f is finite and g positive from y₀ to y₁."""
     rate = _crowding(diffusion, y0, y1)
     possible = _usable(drift, diffusion, _path(y0, y1, rate)[0]).all(axis=0)
@@ -51,12 +63,12 @@ def lamperti(
     nearest = jnp.abs(line[:, None] - xs[None]).argmin(axis=1)
     x, y = (jnp.take_along_axis(each, nearest, 0) for each in (xs, ys[1:-1]))
     y, _ = flow(y, (line - x) * root[None])
-    strides = jnp.asarray(_STRIDES[..., None], y0.dtype) * root[None, None, None]
-    _, (sides, inside) = lax.scan(flow, jnp.stack([y, y]), strides)
-    grid = jnp.concatenate([sides[::-1, 0], y[None], sides[:, 1]])
+    outward = jnp.asarray(_OUTWARD[..., None], y0.dtype) * root[None, None, None]
+    _, (sides, inside) = lax.scan(flow, jnp.stack([y, y]), outward)
+    mesh = jnp.concatenate([sides[::-1, 0], y[None], sides[:, 1]])
 
-    noise = diffusion(grid)
-    pull = root[None, None] * drift(grid) / noise
+    noise = diffusion(mesh)
+    pull = root[None, None] * drift(mesh) / noise
     potential, error = _potential(pull, jnp.log(noise / noise[None, _MIDDLE]))
     error += rough_x * (1 + jnp.abs(distance)) + rough_work
     logpdf, error = bridge(
@@ -72,10 +84,10 @@ def lamperti(
     return jnp.where(possible, logpdf, -jnp.inf), jnp.where(possible, error, jnp.inf)
 
 
-def _potential(pull: Grid, log_noise: Grid) -> tuple[Grid, Batch]:
+def _potential(pull: Mesh, log_noise: Mesh) -> tuple[Mesh, PerStep]:
     """V from √h f/g and log g, and the error that their roughness may cause.
 
-    The slopes are those of polynomials through the grid, which notice the jumps and
+    The slopes are those of polynomials through the mesh, which notice the jumps and
     kinks that automatic differentiation would miss.
     """
     spreads = jnp.asarray(SPREADS[None, :, None], pull.dtype)
@@ -93,7 +105,7 @@ def _usable(drift: Field, diffusion: Field, y: Values) -> Bool[Array, "*points b
     return jnp.isfinite(f) & jnp.isfinite(g) & (g > 0)
 
 
-def _crowding(diffusion: Field, y0: Batch, y1: Batch) -> Batch:
+def _crowding(diffusion: Field, y0: PerStep, y1: PerStep) -> PerStep:
     """About log(y₁/y₀) if g is a power of y, and about 0 if g changes little."""
     ends, gap = lax.stop_gradient((jnp.stack([y0, y1]), y1 - y0))
     g, change = jax.jvp(diffusion, (ends,), (jnp.stack([gap, gap]),))
@@ -101,7 +113,7 @@ def _crowding(diffusion: Field, y0: Batch, y1: Batch) -> Batch:
     return jnp.nan_to_num(first - last, posinf=0, neginf=0)
 
 
-def _path(y0: Batch, y1: Batch, rate: Batch) -> tuple[Points, Points]:
+def _path(y0: PerStep, y1: PerStep, rate: PerStep) -> tuple[Points, Points]:
     """y₀, the quadrature points and y₁; and dy/ds, which grows as exp(rate · s)."""
     s = jnp.asarray(_NODES[:, None], y0.dtype)
     forward = rate[None] >= 0  # measure from the crowded end, where rounding matters

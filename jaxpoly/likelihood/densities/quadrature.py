@@ -1,4 +1,7 @@
-"""Gauss–Hermite quadrature in log space, centred on the integrand's peak."""
+"""Gaussian quadrature, and its adaptive Gauss–Hermite form in log space.
+
+The adaptive rule centres and scales its nodes by a Laplace approximation of the peak.
+"""
 
 from collections.abc import Callable
 
@@ -10,21 +13,21 @@ from jaxtyping import Array, Float
 
 from ..._compiler import until_settled
 
-Batch = Float[Array, " batch"]
+PerStep = Float[Array, " batch"]
 Points = Float[Array, "#points batch"]
 
-_MAX_STEPS = 100
-_FIRST_REACH = 4
-_MAX_WIDTH = 2
+# Limits on the search for a peak, whose variable is a logarithm: its iterations, its
+# first move (a factor of e⁴), and the width that a flat integrand may be given.
+_MAX_STEPS, _FIRST_LIMIT, _MAX_WIDTH = 100, 4, 2
 
 
 def log_integral(
     log_f: Callable[..., Points],
-    args: tuple[Batch, ...],
-    start: Batch,
-    width: Batch,
+    args: tuple[PerStep, ...],
+    start: PerStep,
+    width: PerStep,
     nodes: int,
-) -> tuple[Batch, Batch]:
+) -> tuple[PerStep, PerStep]:
     """log ∫ exp(log_f(v, *args)) dv, and the share of it on an outermost node.
 
     `start` and `width` are guesses at the peak. The integral does not depend on where
@@ -44,31 +47,31 @@ def log_integral(
 
 
 def _peak(
-    log_f: Callable[[Points], Points], start: Batch, width: Batch
-) -> tuple[Batch, Batch]:
+    log_f: Callable[[Points], Points], start: PerStep, width: PerStep
+) -> tuple[PerStep, PerStep]:
     """The centre and width of the Gaussian that meets exp(log_f) at 0 and ±1 widths.
 
-    Newton's method on those three points. Its `reach`, the longest step allowed, has
+    Newton's method on those three points. Its `limit`, the longest step allowed, has
     the sign of the last step, halves at each change of direction, and is 0 once done.
     """
     stencil = jnp.array([[-1], [0], [1]], start.dtype)
     rounding = 100 * float(jnp.finfo(start.dtype).eps)
 
     def improve(state: Array) -> Array:
-        v, width, reach = state
+        v, width, limit = state
         left, middle, right = log_f(v[None] + width[None] * stencil)
         resolution = jnp.maximum(1, rounding * jnp.abs(middle))
         bend = jnp.maximum((2 * middle - left - right) / resolution, 0.25)
         step = width * (right - left) / (2 * resolution * bend)
-        limit = jnp.abs(jnp.where(step * reach < 0, reach / 2, reach))
-        step = jnp.nan_to_num(jnp.clip(step, -limit, limit))
-        shrink = jnp.where(reach == 0, 1, jnp.sqrt(jnp.fmin(bend, 100)))
+        size = jnp.abs(jnp.where(step * limit < 0, limit / 2, limit))
+        step = jnp.nan_to_num(jnp.clip(step, -size, size))
+        shrink = jnp.where(limit == 0, 1, jnp.sqrt(jnp.fmin(bend, 100)))
         shrink = jnp.maximum(shrink, width / _MAX_WIDTH)
         settled = jnp.abs(step) / width + jnp.abs(shrink - 1) < 0.2
-        reach = jnp.where(settled, 0, jnp.copysign(limit, step))
-        return jnp.stack([v + step, width / shrink, reach])
+        limit = jnp.where(settled, 0, jnp.copysign(size, step))
+        return jnp.stack([v + step, width / shrink, limit])
 
-    state = jnp.stack([start, width, jnp.full_like(start, _FIRST_REACH)])
+    state = jnp.stack([start, width, jnp.full_like(start, _FIRST_LIMIT)])
     peak, width, _ = until_settled(lambda x: x[2].any(), improve, state, _MAX_STEPS)
     return peak, width
 

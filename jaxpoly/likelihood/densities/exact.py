@@ -1,5 +1,6 @@
-"""The density of CIR, a noncentral chi-squared law.
+"""The densities with a closed form: Vasicek's, GBM's and CIR's.
 
+The first is normal, and the second lognormal. CIR's is a noncentral chi-squared law.
 With c = 2a / (σ² (1 − e^(−ah))), u = c y₀ e^(−ah), v = c y₁ and q = 2ab/σ² − 1, it is
 
     c e^(−u−v) (v/u)^(q/2) I_q(2√(uv)).
@@ -17,16 +18,44 @@ from jax.scipy.special import gammaln, xlogy
 from numpy.polynomial import Polynomial
 
 from ..._math.special import exprel, horner
-from .quadrature import Batch
+from .quadrature import PerStep
 
-_SWITCH = 30  # the R at which both are good to 1e-12
-_SERIES_TERMS = 42
-_DEBYE_TERMS = 9
+# With this many terms, both of CIR's expansions are good to 1e-12 at R = _SWITCH.
+_SWITCH, _SERIES_TERMS, _DEBYE_TERMS = 30, 42, 9
+
+
+def vasicek(
+    a: PerStep, ab: PerStep, sigma: PerStep, y0: PerStep, y1: PerStep, dt: PerStep
+) -> tuple[PerStep, PerStep]:
+    surprise = y1 - y0 - (ab - a * y0) * dt * exprel(-a * dt)
+    logpdf = normal(surprise, sigma * jnp.sqrt(dt * exprel(-2 * a * dt)))
+    return logpdf, jnp.zeros_like(logpdf)
+
+
+def gbm(
+    mu: PerStep, sigma: PerStep, y0: PerStep, y1: PerStep, dt: PerStep
+) -> tuple[PerStep, PerStep]:
+    possible = jnp.sign(y0) * jnp.sign(y1) > 0
+    y0, y1 = (jnp.where(possible, jnp.abs(y), 1) for y in (y0, y1))
+    surprise = log_ratio(y1, y0) - (mu - sigma**2 / 2) * dt
+    logpdf = normal(surprise, sigma * jnp.sqrt(dt)) - jnp.log(y1)
+    return jnp.where(possible, logpdf, -jnp.inf), jnp.zeros_like(logpdf)
+
+
+def normal(x: PerStep, scale: PerStep) -> PerStep:
+    return -((x / scale) ** 2) / 2 - jnp.log(scale) - math.log(2 * math.pi) / 2
+
+
+def log_ratio(y1: PerStep, y0: PerStep) -> PerStep:
+    """log(y₁ / y₀) of positive values, with no digits lost when they are close."""
+    close = jnp.abs(y1 - y0) < y0 / 2
+    change = jnp.where(close, y1 - y0, 0) / y0
+    return jnp.where(close, jnp.log1p(change), jnp.log(y1) - jnp.log(y0))
 
 
 def cir(
-    a: Batch, ab: Batch, sigma: Batch, y0: Batch, y1: Batch, dt: Batch
-) -> tuple[Batch, Batch]:
+    a: PerStep, ab: PerStep, sigma: PerStep, y0: PerStep, y1: PerStep, dt: PerStep
+) -> tuple[PerStep, PerStep]:
     possible = (y0 >= 0) & (y1 >= 0)
     y0, y1 = (jnp.where(possible, y, 1) for y in (y0, y1))
     c = 2 / (sigma**2 * dt * exprel(-a * dt))
@@ -41,10 +70,10 @@ def cir(
     return jnp.where(possible, logpdf, -jnp.inf), jnp.zeros_like(logpdf)
 
 
-def _series(u: Batch, v: Batch, shape: Batch) -> Batch:
+def _series(u: PerStep, v: PerStep, shape: PerStep) -> PerStep:
     """The first term stands apart, since it vanishes with the shape q + 1."""
 
-    def nest(total: Batch, k: Batch) -> tuple[Batch, None]:
+    def nest(total: PerStep, k: PerStep) -> tuple[PerStep, None]:
         return 1 + total * u * v / (k * (k - 1 + shape)), None
 
     ks = jnp.arange(_SERIES_TERMS, 1, -1, dtype=u.dtype)
@@ -54,7 +83,7 @@ def _series(u: Batch, v: Batch, shape: Batch) -> Batch:
     return jnp.where(absorbed, jnp.inf, total + xlogy(shape - 1, v) - u - v)
 
 
-def _debye(u: Batch, v: Batch, shape: Batch, rise: Batch) -> Batch:
+def _debye(u: PerStep, v: PerStep, shape: PerStep, rise: PerStep) -> PerStep:
     """In terms of the root of u t² + q t = v, nothing large cancels."""
     q = shape - 1
     radius = jnp.sqrt(q**2 + 4 * u * v)

@@ -1,48 +1,53 @@
-"""Any other scalar model, in θ = its free parameters as they are written."""
+"""The fit of any scalar model from its fields, with θ its free parameters."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
+from jax.tree_util import Partial, SequenceKey, keystr
 from jaxtyping import Array
 from scipy.special import exprel
 
-from ... import _checks, _trees
-from ...models.base import AbstractModel
-from ...models.sde import SDE
-from ..equation import Equation
-from ..intervals import Interval, clipped
-from ..likelihood import Theta
-from ..residuals import Sketch
-from ..search import Peak, Space, search
-from ..series import Observations
-from .base import Estimate, Family
-from .leaves import Leaves
+from .. import _checks, _trees
+from ..models.base import AbstractModel, are_parameters
+from ..models.sde import SDE
+from .equation import Equation
+from .likelihood import Theta
+from .newton import Peak, Space, search
+from .observations import Observations
+from .parametrisation import Findings, Interval, Parametrisation, Sketch, wald
 
 
-class General(Family):
+class General(Parametrisation):
+    """Each number has the name that one would write: "a", "rates.long", "args[0]".
+
+    Of an `SDE`, only the numbers in `args` are parameters.
+    """
+
     def __init__(
         self, model: AbstractModel, data: Observations, fixed: Mapping[str, Any]
     ) -> None:
-        self.data, self.leaves = data, Leaves(model)
-        self.fixed = self.leaves.spelled_out(fixed)
-        self.names = [name for name in self.leaves.values if name not in self.fixed]
-        self.start = np.array([self.leaves.values[name] for name in self.names])
+        self.data, self.given = data, model
+        self.labels = list(_labels(model))
+        pairs = zip(self.labels, jax.tree.leaves(model), strict=True)
+        arrays = {label: np.asarray(leaf, float) for label, leaf in pairs if label}
+        values = _elements(arrays)
+        self.fixed = _held(fixed, values | arrays)
+        self.names = [name for name in values if name not in self.fixed]
+        self.start = np.array([values[name] for name in self.names])
         self.limits = limits = {
-            name: model.bounds.get(name, (-math.inf, math.inf))
-            for name in self.leaves.values
+            name: model.bounds.get(name, (-math.inf, math.inf)) for name in values
         }
-        for name, value in (self.leaves.values | self.fixed).items():
+        for name, value in (values | self.fixed).items():
             _checks.between(name, value, *limits[name])
 
         with jax.enable_x64(True):
             self.equation = Equation.of(self._traced, self.start)
-        if not self.leaves.values:
+        if not values:
             raise ValueError(
                 "The model has nothing to fit: give its parameters as floats, which "
                 "for an SDE go in args"
@@ -54,6 +59,15 @@ class General(Family):
         free = np.ones(count, bool)
         self.space = Space(np.zeros(count), np.eye(count), lower, upper, free)
 
+    def _replaced(self, values: Mapping[str, Any], make: Callable) -> Any:
+        """The model, with each parameter as `make(its elements' values, old leaf)`."""
+        leaves, structure = jax.tree.flatten(self.given)
+        for i, label in enumerate(self.labels):
+            if label:
+                names = _elements({label: np.zeros(np.shape(leaves[i]))})
+                leaves[i] = make([values[name] for name in names], leaves[i])
+        return structure.unflatten(leaves)
+
     def _traced(self, theta: Array) -> AbstractModel:
         def make(values: list, old: Any) -> Any:
             if _is_count(values, old):
@@ -61,7 +75,7 @@ class General(Family):
             return jnp.array(values, theta.dtype).reshape(np.shape(old))
 
         values = dict(zip(self.names, theta, strict=True)) | self.fixed
-        return _trees.cast(self.leaves.replaced(values, make), theta.dtype)
+        return _trees.cast(self._replaced(values, make), theta.dtype)
 
     def starts(self) -> Iterator[Theta]:
         """Euler's estimate: far from the peak, his density is the better behaved."""
@@ -72,7 +86,7 @@ class General(Family):
         if not peak.converged:
             yield self.start
 
-    def estimate(self, peak: Peak) -> Estimate:
+    def estimate(self, peak: Peak) -> Findings:
         hessian, names = peak.expansion.hessian, np.array(self.names, str)
         if (idle := (hessian == 0).all(axis=0)).any():
             raise ValueError(
@@ -96,9 +110,9 @@ class General(Family):
 
         def named(values: Theta, others: Mapping[str, float]) -> dict[str, float]:
             known = dict(zip(self.names, values.tolist(), strict=True)) | dict(others)
-            return {name: known[name] for name in self.leaves.values}
+            return {name: known[name] for name in self.limits}
 
-        return Estimate(
+        return Findings(
             peak,
             parameters=named(peak.theta, self.fixed),
             stderr=named(errors, dict.fromkeys(self.fixed, 0.0)),
@@ -117,26 +131,62 @@ class General(Family):
                 return jnp.array(values).reshape(np.shape(old))
             return _trees.as_float(values[0]) if eqx.is_array(old) else values[0]
 
-        return self.leaves.replaced(parameters, make)
+        return self._replaced(parameters, make)
 
     def arranged(self, values: Mapping[str, float]) -> Any:
-        tree = self.leaves.replaced(
+        tree = self._replaced(
             values,
             lambda x, old: np.reshape(x, np.shape(old)) if np.ndim(old) else x[0],
         )
         return tree.args if isinstance(tree, SDE) else tree
 
-    def interval(self, name: str, found: Estimate, z: float) -> Interval:
-        return clipped(super().interval(name, found, z), *self.limits[name])
+    def interval(self, name: str, found: Findings, z: float) -> Interval:
+        return wald(found.parameters[name], found.stderr[name], z, self.limits[name])
 
     def sketch(self, theta: Theta) -> Sketch:
-        """From the fields' tangents."""
+        """That of the equation with its fields replaced by their tangents."""
         y0, y1, dt = self.data.steps
         f, g, df, dg = self.equation.at(theta, y0)
         variance = dt * exprel(2 * np.minimum(df, 0) * dt)
         median = y0 + f * dt * exprel(df * dt) - g * dg * variance / 2
         _, g, _, dg = self.equation.at(theta, y1)
         return Sketch(median, np.abs(g), np.sign(g) * dg, variance)
+
+
+def _labels(model: AbstractModel) -> Iterator[str | None]:
+    """For each leaf of the model, its name if it is to be fitted."""
+    is_sde, pairs = isinstance(model, SDE), jax.tree.leaves_with_path(model)
+    for (path, _), wanted in zip(pairs, are_parameters(model), strict=True):
+        text = "".join(
+            str(key)
+            if isinstance(key, SequenceKey)
+            else "." + keystr((key,), simple=True)
+            for key in path
+        )
+        if is_sde:
+            wanted &= keystr(path[:1]) == ".args"
+            text = text.removeprefix(".args.")
+        yield text.removeprefix(".") if wanted else None
+
+
+def _elements(arrays: Mapping[str, np.ndarray]) -> dict[str, float]:
+    return {
+        label + (str(list(index)) if index else ""): float(value)
+        for label, array in arrays.items()
+        for index, value in np.ndenumerate(array)
+    }
+
+
+def _held(fixed: Mapping[str, Any], known: Mapping[str, Any]) -> dict[str, float]:
+    """`fixed` by element, where it may also name a whole array."""
+    arrays = {}
+    for name, value in fixed.items():
+        _checks.choice("A key of fixed", name, known)
+        _checks.finite(f"fixed {name}", value)
+        if (given := np.shape(value)) not in ((), shape := np.shape(known[name])):
+            raise ValueError(f"fixed {name} must have shape {shape}, got {given}")
+        arrays[name] = np.broadcast_to(value, shape)
+    return _elements(arrays)
 
 
 def _is_count(values: list, old: Any) -> bool:

@@ -1,41 +1,180 @@
-"""Vasicek, CIR, IGBM and CKLS, in θ = (a, ab, log σ) and, for CKLS, γ.
+"""The fit of the models with densities of their own: dy = (ab − a y) dt + σ y^γ dW.
 
-The likelihood is smooth in these at a = 0, where b has no meaning.
+θ is (a, ab, log σ), and γ for CKLS, since the likelihood is smooth in these at a = 0,
+where b has no meaning. GBM is the case a = −μ and b = 0, with θ = (μ, log σ).
 """
 
+import abc
+import collections
 import math
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import boxcox, exprel, ndtri_exp
 
-from ..likelihood import Theta
-from ..residuals import Steps
-from ..search import Peak, Space, covariance
-from .base import NO_NOISE, Estimate
-from .power import Power
+from .. import _checks, _trees
+from .._built_in import BuiltIn
+from ..models.base import AbstractModel
+from .densities.quadrature import PerStep
+from .likelihood import Block, Theta, Thetas
+from .newton import Peak, Space, covariance
+from .observations import Observations
+from .parametrisation import Findings, Interval, Parametrisation, Sketch, fieller, wald
 
+_MIN_NOISE = 1e-8  # in one step, as a share of the values: the root of float64's ε
 _MAX_DECAY = 8.0  # a dt at which successive values have a correlation of 0.0003
 _BOUNDARY_LOSS = 1e-3  # the log-likelihood given up for a finite b
 _GAMMAS = 0, 3  # the range to choose a start from
+_NO_NOISE = (
+    "The series follows a smooth curve with no noise, so the likelihood has no "
+    "maximum and the estimates mean little."
+)
+
+# The types of `Fit.stderr`, which must be found by name to be pickled.
+GBMParameters = collections.namedtuple("GBMParameters", "mu sigma")
+Parameters = collections.namedtuple("Parameters", "a b sigma")
+CKLSParameters = collections.namedtuple("CKLSParameters", "a b sigma gamma")
 
 
-class Parameters(NamedTuple):
-    a: float
-    b: float
-    sigma: float
+class _Density(eqx.Module):
+    logpdf: Callable[..., tuple[PerStep, PerStep]] = eqx.field(static=True)
+    sigma_index: int = eqx.field(static=True)
+
+    def __call__(self, thetas: Thetas, block: Block) -> tuple[PerStep, PerStep]:
+        rows = list(thetas)
+        rows[self.sigma_index] = jnp.exp(rows[self.sigma_index])
+        return self.logpdf(*rows, *block)
 
 
-class CKLSParameters(NamedTuple):
-    a: float
-    b: float
-    sigma: float
-    gamma: float
+class LinearDrift(Parametrisation):
+    def __init__(
+        self, row: BuiltIn, model: Any, data: Observations, fixed: Mapping[str, Any]
+    ) -> None:
+        assert row.density is not None
+        self.given, self.data, self.names = model, data, tuple(row.defaults)
+        self.density = _Density(row.density.logpdf, self.names.index("sigma"))
+        self.gamma = row.density.gamma
+        self.positive = self.gamma != 0
+        for name, value in fixed.items():
+            _checks.choice("A key of fixed", name, self.names)
+            _checks.scalar(f"fixed {name}", value)
+            check = _checks.non_negative if self._is_unsigned(name) else _checks.finite
+            (_checks.positive if name == "sigma" else check)(f"fixed {name}", value)
+        self.fixed = {name: float(value) for name, value in fixed.items()}
+        self.gamma = self.fixed.get("gamma", self.gamma)
+        if self.positive:
+            data.require_positive(row.title)
+            self.outlier_advice = " If they happen near zero, a larger shift helps."
+        self.unit = float(np.abs(data.steps[:2]).mean())
+        self.space = self._space()
+
+    def _space(self) -> Space:
+        """The search moves the noise at a typical value, which has a floor."""
+        count, noise = len(self.names), self.names.index("sigma")
+        lower, upper = np.full(count, -np.inf), np.full(count, np.inf)
+        floor = _MIN_NOISE / math.sqrt(self.data.steps[2].mean())
+        lower[noise] = math.log(floor * self.unit ** (1 - (self.gamma or 0)))
+        free = np.array([name not in self.fixed for name in self.names])
+        origin = self.theta(dict.fromkeys(self.names, 0) | {"sigma": 1} | self.fixed)
+        return Space(origin, np.eye(count), lower, upper, free)
+
+    def theta(self, parameters: Mapping[str, float]) -> Theta:
+        values = {name: parameters[name] for name in self.names}
+        values["sigma"] = math.log(max(values["sigma"], np.finfo(float).tiny))
+        if "b" in values:
+            values["b"] *= values["a"]
+        return np.array([*values.values()], float)
+
+    @abc.abstractmethod
+    def _guess(self) -> Theta: ...
+
+    @abc.abstractmethod
+    def _coefficients(self, theta: Theta) -> tuple[float, float, float, float]:
+        """a, ab, σ and γ."""
+
+    def starts(self) -> Iterator[Theta]:
+        yield self._guess()
+        if not isinstance(self.given, type):
+            for name in self.names:
+                _checks.scalar(name, getattr(self.given, name))
+            yield self.theta({x: float(getattr(self.given, x)) for x in self.names})
+
+    def model(self, parameters: Mapping[str, float]) -> AbstractModel:
+        if isinstance(self.given, type):
+            return self.given(**parameters)
+        values = [_trees.as_float(value) for value in parameters.values()]
+        return eqx.tree_at(
+            lambda model: [getattr(model, name) for name in parameters],
+            self.given,
+            values,
+        )
+
+    def arranged(self, values: Mapping[str, float]) -> tuple:
+        kinds = GBMParameters, Parameters, CKLSParameters
+        return next(kind for kind in kinds if kind._fields == self.names)(**values)
+
+    def interval(self, name: str, found: Findings, z: float) -> Interval:
+        """Each comes from the normal law of θ."""
+        value, stderr = found.parameters[name], found.stderr[name]
+        floor = 0.0 if self._is_unsigned(name) else -math.inf
+        if name == "sigma":
+            with np.errstate(over="ignore"):
+                low, high = value * np.exp(np.array([-z, z]) * stderr / value)
+        elif name == "b" and math.isfinite(stderr):
+            # An a that is too high makes b look too well known. Its bias, 4 / T, is
+            # twice its variance over itself.
+            a, covariance = found.peak.theta[0], found.peak.covariance[:2, :2]
+            a = max(a - 2 * covariance[0, 0] / a, a / 100)
+            low, high = np.maximum(fieller(a, a * value, covariance, z), floor)
+        else:
+            low, high = wald(value, stderr, z, (floor, math.inf))
+        return float(low), float(high)
+
+    def _is_unsigned(self, name: str) -> bool:
+        return name != "mu" and (name != "b" or self.positive)
+
+    def sketch(self, theta: Theta) -> Sketch:
+        """Lognormal if the values are positive, and else normal."""
+        (y0, y1, dt), (a, ab, sigma, gamma) = self.data.steps, self._coefficients(theta)
+        mean = y0 + (ab - a * y0) * dt * exprel(-a * dt)
+        variance = sigma**2 * dt * exprel(-2 * max(a, 0) * dt)
+        if not self.positive:
+            return Sketch(mean, np.ones_like(y1), np.zeros_like(y1), variance)
+        median = mean * np.exp(-gamma * variance * mean ** (2 * gamma - 2) / 2)
+        return Sketch(median, y1, np.ones_like(y1), variance * y1 ** (2 * gamma - 2))
 
 
-class Reverting(Power):
+class Geometric(LinearDrift):
+    def _guess(self) -> Theta:
+        y0, y1, dt = self.data.steps
+        returns = np.log(y1 / y0)
+        growth = returns.sum() / dt.sum()
+        variance = np.mean((returns - growth * dt) ** 2 / dt)
+        return self.theta({"mu": growth + variance / 2, "sigma": variance**0.5})
+
+    def _coefficients(self, theta: Theta) -> tuple[float, float, float, float]:
+        return -theta[0], 0, math.exp(theta[1]), 1
+
+    def estimate(self, peak: Peak) -> Findings:
+        mu, sigma = float(peak.theta[0]), math.exp(peak.theta[1])
+        stderr = np.sqrt(np.diag(peak.covariance)) * [1, sigma]
+        return Findings(
+            peak,
+            parameters={"mu": mu, "sigma": sigma} | self.fixed,
+            stderr=dict(zip(self.names, stderr.tolist(), strict=True)),
+            half_life=math.inf,
+            at_boundary=False,
+            cautions=[],
+            failure=_NO_NOISE if peak.at_lower[1] else None,
+            sensitive={"sigma": np.array([0, 1])},
+        )
+
+
+class Reverting(LinearDrift):
     """The search is over a ≥ 0 and γ ≥ 0, and ab ≥ 0 if the values must be positive."""
 
     def _space(self) -> Space:
@@ -82,10 +221,7 @@ class Reverting(Power):
         gamma = theta[3] if self.gamma is None else self.gamma
         return theta[0], theta[1], math.exp(theta[2]), gamma
 
-    def arranged(self, values: Mapping[str, float]) -> Parameters | CKLSParameters:
-        return (CKLSParameters if "gamma" in values else Parameters)(**values)
-
-    def estimate(self, peak: Peak) -> Estimate:
+    def estimate(self, peak: Peak) -> Findings:
         no_reversion, no_level, no_noise, *no_power = peak.at_lower
         expansion, free = peak.expansion, self.space.free
         variances = np.diag(peak.covariance).copy()
@@ -101,7 +237,7 @@ class Reverting(Power):
             b = ab / a
             slope = np.array([-b, 1]) / a
             variances[1] = slope @ peak.covariance[:2, :2] @ slope
-        elif ab != 0:
+        elif ab != 0:  # a steady drift, which the model can hold only with some a > 0
             slope, bend = expansion.gradient[0], expansion.hessian[0, 0]
             a = _BOUNDARY_LOSS / (abs(slope) + math.sqrt(abs(bend)))
             b, variances[1] = ab / a, math.inf
@@ -118,7 +254,7 @@ class Reverting(Power):
         errors = np.where(free, np.sqrt(variances), 0).tolist()
         stderr = dict(zip(self.names, errors, strict=True))
         noise = np.array([0, 0, 1, math.log(self.unit)])  # at a typical value
-        return Estimate(
+        return Findings(
             peak,
             parameters,
             stderr,
@@ -127,7 +263,7 @@ class Reverting(Power):
                 no_reversion or no_level or any(no_power) or peak.at_upper[0]
             ),
             cautions=[*self._cautions(peak, parameters, stderr["a"])],
-            failure=NO_NOISE if no_noise else None,
+            failure=_NO_NOISE if no_noise else None,
             sensitive={"sigma": noise[: len(self.names)]},
         )
 
@@ -187,13 +323,14 @@ class Reverting(Power):
 class SquareRoot(Reverting):
     """CIR, whose law near zero is too far from lognormal for the usual quadrature."""
 
-    def residuals(self, theta: Theta) -> Steps:
+    def residuals(self, theta: Theta) -> np.ndarray:
         from scipy.stats import ncx2  # slow to import
 
         (y0, y1, dt), (a, ab, sigma, _) = self.data.steps, self._coefficients(theta)
         c = 4 / (sigma**2 * dt * exprel(-a * dt))
         freedom, centre = max(4 * ab / sigma**2, 1e-12), c * y0 * np.exp(-a * dt)
         residuals = super().residuals(theta)
+        # SciPy's law is slow for large arguments, where the quadrature is good.
         near = np.minimum(centre, c * y1) + freedom < 200
         law = ncx2(freedom, centre[near])
         with np.errstate(divide="ignore"):

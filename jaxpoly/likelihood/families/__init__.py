@@ -1,1 +1,0 @@
-"""What `fit` needs to know of each kind of model."""
