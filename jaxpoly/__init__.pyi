@@ -16,7 +16,6 @@ from .calibration.calibrate import calibrate as calibrate
 from .calibration.curve import fit_curve as fit_curve
 from .calibration.options import fit_options as fit_options
 from .calibration.quotes import QuoteFit as QuoteFit
-from .engine.inputs import PerPath as PerPath
 from .engine.tracking import AbstractTracker as AbstractTracker
 from .io.models import load_model as load_model
 from .io.models import save_model as save_model
@@ -31,6 +30,7 @@ from .models.ckls import CKLS as CKLS
 from .models.gbm import GBM as GBM
 from .models.heston import Heston as Heston
 from .models.igbm import IGBM as IGBM
+from .models.per_path import PerPath as PerPath
 from .models.sde import SDE as SDE
 from .models.vasicek import Vasicek as Vasicek
 from .montecarlo.convergence import Convergence as Convergence

@@ -1,8 +1,9 @@
 """Arithmetic on pytrees of arrays."""
 
+import copy
 import functools
 import operator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
+
+M = TypeVar("M", bound=eqx.Module)
+
+
+def replaced(module: M, **attributes: Any) -> M:
+    """As `dataclasses.replace`, for a module whose `__init__` takes other arguments."""
+    changed = copy.copy(module)
+    vars(changed).update(attributes)
+    return changed
 
 
 def combine(*terms: tuple[Any, PyTree]) -> PyTree:
@@ -56,9 +66,11 @@ def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
 def as_float(value: Any) -> jax.Array:
     """An array in which a Python number stays weakly typed, so float32 can win.
 
-    A concrete value stays concrete inside a `jit`.
+    A concrete value stays concrete inside a `jit`. NumPy's arrays are copied, since on
+    the CPU the result could share their memory, and change with them.
     """
     with jax.ensure_compile_time_eval():
+        value = value.copy() if isinstance(value, np.ndarray) else value
         array = jnp.asarray(float(value) if isinstance(value, int) else value)
         return array if array.dtype.kind == "f" else array.astype(float)
 
@@ -73,7 +85,7 @@ def as_times(value: Any) -> Any:
     """One or more times as a vector: NumPy's, in float64, unless they are traced."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return jnp.atleast_1d(as_float(value))
-    return np.atleast_1d(np.asarray(value, float))
+    return np.array(value, float, ndmin=1)
 
 
 def nan_unless(valid: Any, tree: PyTree) -> PyTree:

@@ -8,13 +8,11 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Option
 
-from .._progress import track
 from ..io.write import PATH_FORMATS, check_writable, save_paths
 from . import options as o
 from . import output
 
 _QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
-_WORK = 2 * 10**8  # path-steps between updates of the progress bar
 
 
 def simulate(
@@ -123,21 +121,19 @@ def simulate(
 def _run(
     model: Any, y0: float, t1: float, paths: int, *, steps: int, **settings: Any
 ) -> tuple[np.ndarray, float]:
-    """`jaxpoly.simulate`'s paths, made part by part, and the seconds that they took."""
-    from ..engine.problem import Batch
-    from ..montecarlo.simulate import check_memory, paths_from
+    """`jaxpoly.simulate`'s paths with a progress bar, and the seconds they took."""
+    from .._warnings import warn_of
+    from ..engine.problem import Problem
+    from ..montecarlo.simulate import all_paths, compile_paths
 
-    check_memory(Batch(model, y0, t1, paths=paths, steps=steps, **settings))
-    parts = math.ceil(paths / min(max(_WORK // steps, 1024), 2**20))
-    size = math.ceil(paths / parts)
-    batch = Batch(model, y0, t1, paths=size, steps=steps, **settings)
-    ys, began = np.empty((paths, len(batch.times.saved))), 0.0
-    # The first part runs twice, so that the time leaves out compiling.
-    for i, first in enumerate(track([0, *range(0, paths, size)], "Simulating")):
-        began = time.perf_counter() if i == 1 else began
-        (part, _), _ = paths_from(batch, np.array(first, np.uint32))
-        ys[first : first + size] = np.asarray(part)[: paths - first]
-    seconds = time.perf_counter() - began
-    if failed := np.count_nonzero(~np.isfinite(ys[:, -1])):
-        raise ValueError(f"{failed} of {paths} paths overflowed: check the parameters")
+    problem = Problem(model, y0, t1, paths=paths, steps=steps, **settings)
+    compile_paths(problem)
+    began = time.perf_counter()
+    (ys, _), report = all_paths(problem, show=True)
+    ys, seconds = np.array(ys, float), time.perf_counter() - began
+    if report.failed:
+        raise ValueError(
+            f"{report.failed} of {paths} paths overflowed: check the parameters"
+        )
+    warn_of(report.sentences(paths, steps))
     return ys, seconds

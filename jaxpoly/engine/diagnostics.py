@@ -1,7 +1,8 @@
-"""Looking, where the paths have been, for what makes a method wrong in silence.
+"""Diagnostics: the one report of all that makes a solve doubtful.
 
-Some paths are examined, each at one of its steps. That costs little beside the solve,
-and a fault that only rare paths meet may go unseen.
+Some faults make a method wrong in silence. To find them, a few paths each give their
+state at one step, as a probe, and the fields are examined there. That costs little
+beside the solve, and a fault that only rare paths meet may go unseen.
 """
 
 import contextlib
@@ -15,12 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .. import _checks
 from .._compiler import debugging, is_smooth
 from ..solvers.fields import Fields, State
-from .step import Scheme
+from .scheme import Scheme
+from .step import Dynamics
 
 _STABLE = 2.01  # the most h |λ|; beyond 2, Euler's method diverges and others follow
 _HALVINGS = 10
@@ -33,36 +35,69 @@ _ON_ROOTS = (
     'use a model such as jaxpoly.CIR or jaxpoly.Heston, or else method="euler" with '
     "sqrt(maximum(y, 0)) and many steps"
 )
-REMEDIES = (
+_REMEDIES = (
     f"More steps cure an overflow. If the diffusion has a square root, {_ON_ROOTS}."
 )
 
 
-class Visits(NamedTuple):
-    """For each examined path, a step's middle and length, and the state after it."""
+class Probes(NamedTuple):
+    """For each probed path: a step's start since t0, its length, the carry after it."""
 
-    t: Float[Array, " paths"]
-    h: Float[Array, " paths"]
-    y: State
+    t: Float[Array, " probes"]
+    h: Float[Array, " probes"]
+    carry: PyTree
 
 
-class Doubts(NamedTuple):
-    """How many examined paths met any fault and each one, and by what factor the steps
-    are too long."""
+class Report(NamedTuple):
+    """What is doubtful about some paths. It is a pytree of counts, so it suits `jit`.
 
+    Attributes:
+        failed: The paths that overflowed, left the fields' domain, or gave a NaN.
+        unreliable: The probes that met any of the next three faults.
+        jumps: Those near a jump of the diffusion in the state.
+        roots: Those near a point where the diffusion's slope is infinite.
+        unstable: Those where the step is too long for the drift.
+        excess: The factor by which it is too long.
+    """
+
+    failed: Int[Array, ""]
     unreliable: Int[Array, ""]
     jumps: Int[Array, ""]
     roots: Int[Array, ""]
     unstable: Int[Array, ""]
     excess: Int[Array, ""]
 
-    def pooled(self) -> "Doubts":
-        """The doubts of all the blocks along the leading axis."""
-        return Doubts(*(x.sum() for x in self))._replace(excess=self.excess.max())
+    def counting(self, failed: Bool[Array, " paths"]) -> "Report":
+        return self._replace(failed=failed.sum(dtype=jnp.int32))
 
-    def sentences(self, steps: int) -> Iterator[str]:
-        """What to tell the user, unless the counts are traced."""
-        if _checks.is_traced(self) or not self.unreliable:
+    def pooled(self) -> "Report":
+        """The one report of all those along the leading axis."""
+        totals = Report(*(x.sum(dtype=x.dtype) for x in self))
+        return totals._replace(excess=self.excess.max())
+
+    def refuse_failures(self, paths: int) -> None:
+        """Raise if paths are known to have failed: dropping them would bias a mean."""
+        if count := _checks.concrete(self.failed):
+            raise ValueError(
+                f"{count} of {paths} paths overflowed, left the domain of the drift or "
+                "diffusion, or gave a non-finite payoff or tracked value; an average "
+                "without them would be biased. `simulate` with the same arguments "
+                "shows where, and a tracked value must be finite at every saved time. "
+                + _REMEDIES
+            )
+
+    def sentences(self, paths: int, steps: int) -> Iterator[str]:
+        """What to warn of, unless the counts are traced."""
+        if _checks.is_traced(self):
+            return
+        if self.failed:
+            which = "The path" if paths == 1 else f"{self.failed} of {paths} paths"
+            yield (
+                f"{which} overflowed or left the domain of the drift or diffusion, or "
+                "of a tracker. Such paths are kept as they are, most as NaN. "
+                + _REMEDIES
+            )
+        if not self.unreliable:
             return
         if self.jumps:
             yield (
@@ -84,42 +119,47 @@ class Doubts(NamedTuple):
             )
 
 
-NO_DOUBTS = Doubts._make(np.zeros(len(Doubts._fields), np.int32))
+NOTHING_TO_REPORT = Report._make(np.zeros(len(Report._fields), np.int32))
 
 
-def visiting(
-    scheme: Scheme, paths: int, rounds: Array | int
-) -> Int[Array, " examined"]:
-    """For each of the first few paths, the round of the loop at which to note it.
-
-    A model vouches for its own formulas, so then there are none.
-    """
+def probe_count(scheme: Scheme, paths: int) -> int:
+    """How many of a block's paths to probe. A model vouches for its own formulas."""
     fewest = min(64, math.ceil(1024 / scheme.numbers))  # a large state has short blocks
-    count = 0 if scheme.closed or debugging() else min(max(paths // 16, fewest), 256)
+    return 0 if scheme.closed or debugging() else min(max(paths // 16, fewest), 256)
+
+
+def probe_times(count: int, length: Array | int) -> Int[Array, " probes"]:
+    """For each probe, the pass of a loop of that length at which it is taken."""
     shares = jnp.arange(count, dtype=jnp.float32) / max(count, 1)
-    return (shares * jnp.asarray(rounds, jnp.float32)).astype(jnp.int32)
+    return (shares * jnp.asarray(length, jnp.float32)).astype(jnp.int32)
 
 
-def noted(
-    now: Bool[Array, " examined"], state: State, seen: State | None
-) -> State | None:
-    """`seen`, with the states of the paths whose round is now. Paths come last."""
-    if not len(now):
+def probe(due: Bool[Array, " probes"], state: PyTree, probed: PyTree) -> PyTree:
+    """The states probed so far, with those that are now `due` taken from `state`.
+
+    Probe i watches path i. Both pytrees have the paths along their last axis.
+    """
+    if not len(due):
         return None
-    state = jax.tree.map(lambda y: lax.stop_gradient(y[..., : len(now)]), state)
-    if seen is None:
+    state = jax.tree.map(lambda y: lax.stop_gradient(y[..., : len(due)]), state)
+    if probed is None:
         return state
-    return jax.tree.map(lambda *y: jax.vmap(jnp.where, -1, -1)(now, *y), state, seen)
+    return jax.tree.map(lambda *y: jax.vmap(jnp.where, -1, -1)(due, *y), state, probed)
 
 
-def examine(scheme: Scheme, visits: Visits | None, span: Array) -> Doubts:
-    """The faults found at some visits, in a solve of length `span`."""
-    if visits is None:
-        return jax.tree.map(jnp.asarray, NO_DOUBTS)
-    written, visits, span = lax.stop_gradient((scheme.fields, visits, span))
-    converts = written.calculus != scheme.calculus
+def examine(
+    dynamics: Dynamics, own: list, probes: Probes | None, span: Array
+) -> Report:
+    """The faults at some probes, given their paths' own parameters."""
+    if probes is None:
+        return jax.tree.map(jnp.asarray, NOTHING_TO_REPORT)
+    own = [x[: len(probes.t)] for x in own]
+    scheme, probes, span = dynamics.scheme, *lax.stop_gradient((probes, span))
 
-    def one(t: Array, h: Array, y: State) -> tuple[Array, Array, Array]:
+    def one(start: Array, h: Array, y: State, own: list) -> tuple[Array, Array, Array]:
+        path = dynamics.of_path(own)
+        written, t = lax.stop_gradient((path.scheme.fields, path.t0 + start + h / 2))
+        converts = written.calculus != scheme.calculus
         fields = written.factored(t, y)
         drift = functools.partial(fields.to(scheme.calculus).drift, t)
         jump = root = jnp.array(False)
@@ -130,7 +170,7 @@ def examine(scheme: Scheme, visits: Visits | None, span: Array) -> Doubts:
             jump, root = wide > _AT_JUMP, (near > _AT_ROOT) & (near <= _AT_JUMP)
         return jump, root, h * _spectral_radius(drift, y)
 
-    jumps, roots, stiffness = jax.vmap(one)(*visits)
+    jumps, roots, stiffness = jax.vmap(one)(probes.t, probes.h, probes.carry.y, own)
     unstable = (stiffness > _STABLE) & jnp.isfinite(stiffness)
     # Where a path has already exploded, the stiffness says nothing of the equation.
     mildest = jnp.where(unstable, stiffness, 1e8).min()
@@ -138,7 +178,7 @@ def examine(scheme: Scheme, visits: Visits | None, span: Array) -> Doubts:
     excess = jnp.ceil(worst - 1e-3)
     flags = jumps | roots | unstable, jumps, roots, unstable
     counts = [x.sum(dtype=jnp.int32) for x in flags]
-    return Doubts._make([*counts, excess.astype(jnp.int32)])
+    return Report._make([jnp.int32(0), *counts, excess.astype(jnp.int32)])
 
 
 def _flat(function: Callable[[State], State], y: State) -> tuple[Callable, Array]:

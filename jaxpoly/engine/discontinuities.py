@@ -1,4 +1,8 @@
-"""Finding the jumps in time that fall inside a step, and so bias it in silence."""
+"""Finding discontinuities in time that fall inside a step, and bias it in silence.
+
+The interval is cut into panels, and each is bisected towards its largest change. A
+smooth function's change halves each time, and a discontinuous one's stays.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -14,8 +18,7 @@ from .. import _checks
 from .._compiler import debugging, inside_jit, is_smooth
 from ..solvers.fields import Fields, State
 from .grid import Grid
-from .inputs import first_start
-from .problem import Batch
+from .problem import Problem
 from .times import Times
 from .tracking import Tracking
 
@@ -25,21 +28,27 @@ _NEAR = 0.01  # to a step's end, as a share of the step
 _LISTED = 4
 
 
-def missed_jumps(batch: Batch) -> Iterator[str]:
+def missed_discontinuities(problem: Problem) -> Iterator[str]:
     """What to tell the user, unless the solve is traced.
 
-    Only the start value is tried, and only the largest jump in each panel is found.
+    Only the first path's start is tried, and each panel's largest jump is found.
     """
-    scheme, tracking, y0 = batch.scheme, batch.tracking, first_start(batch.y0)
+    scheme, tracking = problem.dynamics.scheme, problem.dynamics.tracking
     if (scheme.closed and tracking.track is None) or debugging() or inside_jit():
         return
-    inputs = scheme.fields, tracking, y0, batch.times, np.int32(batch.steps)
+    inputs = (
+        scheme.fields,
+        tracking,
+        problem.first_start,
+        problem.times,
+        np.int32(problem.steps),
+    )
     if _checks.is_traced(inputs):
         return
     if (times := _missed(*inputs)) is None:
         return
     times = np.asarray(times, float)
-    if (times := times[~np.isnan(times)] + float(batch.times.t0)).size:
+    if (times := times[~np.isnan(times)] + float(problem.times.t0)).size:
         listed = ", ".join(f"{t:.5g}" for t in times[:_LISTED])
         yield (
             f"The fields or trackers jump at about t = {listed}"
@@ -62,15 +71,15 @@ def _missed(
 
     if is_smooth(values, times.span):
         return None
-    t, found = _jumps(jax.vmap(values), times.saved[-1])
-    grid, resolution = Grid(times, steps), times.saved[-1] / _PANELS / 2**_HALVINGS
+    t, found = _bisected(jax.vmap(values), times.saved[-1])
+    grid, resolution = Grid.of(times, steps), times.saved[-1] / _PANELS / 2**_HALVINGS
     resolution += float(jnp.finfo(t.dtype).eps) * abs(times.t0)
     distance, h = jax.vmap(grid.to_nearest)(t)
     missed = found & (distance > jnp.maximum(_NEAR * h, 2 * resolution))
     return jnp.where(missed, t, jnp.nan)
 
 
-def _jumps(values: Callable[[Array], Array], end: Array) -> tuple[Array, Array]:
+def _bisected(values: Callable[[Array], Array], end: Array) -> tuple[Array, Array]:
     """Where each panel's change gathers, and whether halving leaves it as it is."""
     edges = jnp.linspace(0, end, _PANELS + 1)
     table = values(edges)

@@ -1,7 +1,11 @@
-"""The time grid: equal steps between one stop and the next."""
+"""The time grid: equal steps within each segment between one stop and the next.
+
+A stop is a saved time, or a discontinuity of the fields. The stops are traced, so that
+new times need no recompiling, and only a bound on the number of steps is static.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,12 +20,14 @@ from .times import Times
 _SLACK = 0.01
 
 
-class Round(NamedTuple):
-    """Consecutive steps of one length, which the loop takes together.
+class Group(NamedTuple):
+    """Consecutive steps of one length, which one pass of the loop takes unrolled.
 
     Attributes:
         first: The number of the first step.
         live: How many of them the grid has. The others are idle.
+        t: The start of the first step.
+        h: The length of each.
         edge: The index of the edge that they head for.
         arrives: Whether they reach it.
     """
@@ -35,75 +41,93 @@ class Round(NamedTuple):
 
 
 class Grid(eqx.Module):
-    """Steps of at most span / steps that land on every saved time and every jump.
+    """Steps that land on every stop. Its times count from t0, and are NaN if invalid.
 
-    Its times count from t0. Only `bound`, which the number of steps never exceeds, is
-    static, so new times need no recompiling. Times that are out of order give NaN.
-    Each step is cut into `parts`. If `steps` is an array, there is no useful bound.
+    Attributes:
+        edges: Zero, then the stops.
+        reached: The number of steps taken by each edge.
+        saved: For each saved time, the first edge at that time.
+        bound: A number that the steps never exceed, or None if that is traced too.
+        exact: Whether there are just that many, so that none of them is idle.
     """
 
-    edges: Float[Array, " stops+1"]  # zero, then the stops
-    reached: Int[Array, " stops+1"]  # the number of steps taken by each edge
-    saved: Int[Array, " saves"]  # for each saved time, the first edge at that time
-    bound: int = eqx.field(static=True)
-    uniform: bool = eqx.field(static=True)
+    edges: Float[Array, " stops+1"]
+    reached: Int[Array, " stops+1"]
+    saved: Int[Array, " saves"]
+    bound: int | None = eqx.field(static=True)
+    exact: bool = eqx.field(static=True)
 
-    def __init__(self, times: Times, steps: Any, parts: Any = 1) -> None:
+    @classmethod
+    def of(cls, times: Times, steps: Any, parts: Any = 1) -> Self:
+        """Steps of at most span / `steps`, each then cut into equal `parts`."""
         stops, places = times.saved, jnp.arange(len(times.saved))
-        in_order = jnp.all(jnp.diff(stops, prepend=jnp.zeros_like(stops[:1])) >= 0)
-        if times.jumps is not None:
-            in_order &= ~jnp.isnan(times.jumps).any()
-            jumps = jnp.where(times.jumps < stops[-1], times.jumps, stops[-1])
-            stops = jnp.append(stops, jnp.where(jumps > 0, jumps, 0))
+        valid = jnp.all(jnp.diff(stops, prepend=jnp.zeros_like(stops[:1])) >= 0)
+        if (more := times.discontinuities) is not None:
+            valid &= ~jnp.isnan(more).any()
+            more = jnp.where(more < stops[-1], more, stops[-1])
+            stops = jnp.append(stops, jnp.where(more > 0, more, 0))
             order = jnp.argsort(stops)
             stops, places = stops[order], jnp.argsort(order)[places]
         edges = jnp.append(jnp.zeros_like(stops[0]), stops)
 
-        self.uniform = times.saves is None and times.jumps is None
-        known = isinstance(steps, int)
-        self.bound = (steps + len(stops) - 1) * parts if known else 2**31 - 1
-        counts = jnp.array([steps]) if self.uniform else _counts(edges, times, steps)
-        self.reached = _totals(counts) * parts
-        valid = in_order & (times.span >= 0) & (self.reached[-1] <= self.bound)
-        self.edges = nan_unless(valid, edges)
-        self.saved = _search(self.reached, self.reached[places + 1], "left")
+        uniform = times.saves is None and times.discontinuities is None
+        counts = jnp.array([steps]) if uniform else _counts(edges, times, steps)
+        reached, bound = _totals(counts) * parts, None
+        if isinstance(steps, int):  # each stop but the last can add one step
+            bound = (steps + len(stops) - 1) * parts
+            valid &= reached[-1] <= bound
+        edges = nan_unless(valid & (times.span >= 0), edges)
+        saved = _search(reached, reached[places + 1], "left")
+        return cls(edges, reached, saved, bound, uniform and bound is not None)
 
-    def cell(self, k: Array) -> tuple[Array, Array]:
+    @classmethod
+    def through(cls, times: Times) -> Self:
+        """One step from each saved time to the next, where the first is t0."""
+        valid = jnp.all(jnp.diff(times.saved) >= 0) & (times.span >= 0)
+        numbers = jnp.arange(len(times.saved), dtype=jnp.int32)
+        edges = nan_unless(valid, times.saved)
+        return cls(edges, numbers, numbers, len(numbers) - 1, True)
+
+    def step(self, k: Array) -> tuple[Array, Array]:
         """Step k's start and length."""
-        return self._cell(k, self._heading(self.reached, k))
+        return self._step(k, self._heading(self.reached, k))
 
     def to_nearest(self, t: Array) -> tuple[Array, Array]:
         """How far `t` is from an end of its step, and that step's length."""
         edge = self._heading(self.edges, t)
-        start, h = self._cell(self.reached[edge - 1], edge)
+        start, h = self._step(self.reached[edge - 1], edge)
         return abs(t - start - h * jnp.round((t - start) / h)), h
 
-    def rounds(self, stride: int) -> int:
-        """The most rounds of `stride` steps that the grid can need."""
-        stops = len(self.edges) - 1
-        return math.ceil((self.bound + (stops - 1) * (stride - 1)) / stride)
+    def most_groups(self, unroll: int) -> int | None:
+        """The most groups of `unroll` steps that the grid can need, if it is bound."""
+        if self.bound is None:
+            return None
+        part_filled = len(self.edges) - 2  # the last group before each stop may be
+        return math.ceil((self.bound + part_filled * (unroll - 1)) / unroll)
 
-    def round(self, i: Array, stride: int) -> Round:
-        """Round i. No round crosses an edge, and idle ones repeat the last step."""
-        passed = self._passed(stride)
-        edge = self._heading(passed, i)
-        first = self.reached[edge - 1] + (i - passed[edge - 1]) * stride
-        live = jnp.clip(self.reached[edge] - first, 0, stride)
+    def groups_by_edge(self, unroll: int) -> Int[Array, " stops+1"]:
+        """How many groups have been taken by each edge."""
+        if unroll == 1:
+            return self.reached
+        return _totals(-(-jnp.diff(self.reached) // unroll))
+
+    def group(self, i: Array, unroll: int) -> Group:
+        """Group i. No group crosses an edge, and idle ones repeat the last step."""
+        passed = self.groups_by_edge(unroll)
+        if self.exact and self.bound == len(self.edges) - 1:  # a step for each segment
+            edge = jnp.minimum(i + 1, self.bound)
+        else:
+            edge = self._heading(passed, i)
+        first = self.reached[edge - 1] + (i - passed[edge - 1]) * unroll
+        live = jnp.clip(self.reached[edge] - first, 0, unroll)
         arrives = first + live == self.reached[edge]
         first = jnp.minimum(first, jnp.maximum(self.reached[-1] - 1, 0))
-        return Round(first, live, *self._cell(first, edge), jnp.asarray(edge), arrives)
-
-    def live_rounds(self, stride: int) -> Array:
-        """How many rounds it does need."""
-        return self._passed(stride)[-1]
-
-    def _passed(self, stride: int) -> Array:
-        return _totals(-(-jnp.diff(self.reached) // stride))
+        return Group(first, live, *self._step(first, edge), jnp.asarray(edge), arrives)
 
     def _heading(self, totals: Array, count: Array) -> Array | int:
         return 1 if len(totals) == 2 else 1 + _search(totals[1:-1], count, "right")
 
-    def _cell(self, k: Array, edge: Array | int) -> tuple[Array, Array]:
+    def _step(self, k: Array, edge: Array | int) -> tuple[Array, Array]:
         start, first = self.edges[edge - 1], self.reached[edge - 1]
         count = jnp.maximum(self.reached[edge] - first, 1).astype(start.dtype)
         h = (self.edges[edge] - start) / count
@@ -117,8 +141,8 @@ def _counts(edges: Array, times: Times, steps: Any) -> Array:
     steps = jnp.asarray(steps, edges.dtype)
     wanted = lengths / jnp.where(span == 0, 1, span) * steps
     counts = jnp.fmax(1, jnp.ceil(wanted - jnp.maximum(_SLACK, 2 * steps * eps)))
-    # A jump and a saved time may be one time, rounded in two ways.
-    rounding = 0 if times.jumps is None else 4 * eps * edges[1:]
+    # A discontinuity and a saved time may be one time, rounded in two ways.
+    rounding = 0 if times.discontinuities is None else 4 * eps * edges[1:]
     return jnp.where(abs(lengths) <= rounding, 0, counts)
 
 

@@ -1,9 +1,11 @@
-"""A model and its start value, checked and in the dtype of the solve."""
+"""Checks on what a caller gives: the model, its start value, and their functions."""
 
 import contextlib
+import inspect
+from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,46 +13,19 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from .. import _checks, _trees
-from .._printing import Printed
-from ..models.base import AbstractModel
+from .._warnings import warn_of
+from ..models.base import NOISE_KINDS, AbstractModel, are_parameters, declares_noise
 from ..models.edges import guarded
-from ..solvers.commuting import NOISE_KINDS
+from ..models.per_path import is_list_of_numbers, of_path, per_path_arrays, stacked
 from ..solvers.fields import CALCULI, State
 
+_MOST_COLUMNS = 16  # of per-path numbers whose extremes are checked, one path at a time
 
-class PerPath(Printed):
-    """A start value for each path, along the leading axis of `y0s`.
-
-    Each path has its own noise. With `jax.vmap` over `y0`, all would share one.
-
-    >>> model, key = jp.IGBM(a=0.1, b=0.04, sigma=0.6), jax.random.key(0)
-    >>> y0s = jp.PerPath(jnp.linspace(0.01, 0.1, 8))
-    >>> jp.simulate(model, y0s, 1, key=key, paths=8, steps=4).ys.shape
-    (8, 1)
-    """
-
-    y0s: PyTree
-
-    def __init__(self, y0s: Any) -> None:
-        y0s = _trees.plain(y0s)
-        self.y0s = _stacked(y0s) if _is_list_of_numbers(y0s) else _plain(y0s)
-        lengths = {np.shape(y)[:1] for y in jax.tree.leaves(self.y0s)}
-        if len(lengths) != 1 or () in lengths:
-            raise ValueError(
-                "PerPath needs arrays that all have the paths along their first axis, "
-                f"got {eqx.tree_pformat(self.y0s)}"
-            )
-
-    def __len__(self) -> int:
-        return len(jax.tree.leaves(self.y0s)[0])
-
-
-def first_start(y0: State | PerPath) -> State:
-    """The start of path 0."""
-    if not isinstance(y0, PerPath):
-        return y0
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda y: y[0], y0.y0s)
+_SHARED_NOISE = (
+    "The state has {} numbers and the model gives no noise_shape, so one Brownian "
+    'motion drives them all. For a noise for each number, give noise="diagonal". If '
+    "they do share one, give noise_shape=()."
+)
 
 
 def working_dtype(
@@ -62,20 +37,23 @@ def working_dtype(
             "model must be one such as jaxpoly.IGBM or jaxpoly.SDE, or a subclass of "
             f"jaxpoly.AbstractModel, got {model!r}"
         )
-    held = {k: v for k, v in vars(model).items() if k not in model.constants}
-    return _checks.float_dtype(dtype, held, *rest)
+    parameters = compress(jax.tree.leaves(model), are_parameters(model))
+    return _checks.float_dtype(dtype, list(parameters), *rest)
 
 
 def checked_start(
-    model: AbstractModel, y0: Any, dtype: np.dtype
-) -> tuple[AbstractModel, State | PerPath]:
-    """The model and the start value, checked and in `dtype`."""
+    model: AbstractModel, y0: Any, dtype: np.dtype, paths: int = 1
+) -> tuple[AbstractModel, State]:
+    """The model and the start value, checked and in `dtype`. They keep any PerPath."""
     _checks.choice("The model's calculus", model.calculus, CALCULI)
     _checks.choice("The model's noise", model.noise, NOISE_KINDS)
+    for what, tree in (("starts", y0), ("values of a parameter", model)):
+        for length in {len(x) for x in per_path_arrays(tree)} - {paths}:
+            raise ValueError(f"PerPath holds {length} {what}, but paths is {paths}")
     model = _trees.cast(model, dtype)
-    if _is_list_of_numbers(y0) and not _takes_a_list(model, y0, dtype):
-        y0 = _stacked(y0)
-    y0 = _plain(y0)
+    if is_list_of_numbers(y0) and not _takes_a_list(of_path(model), y0, dtype):
+        y0 = stacked(y0)
+    y0 = jax.tree.map(_trees.plain, y0)
     if not jax.tree.leaves(y0):
         raise TypeError(
             f"y0 must be a number, an array or a pytree of them, got {y0!r}"
@@ -83,39 +61,31 @@ def checked_start(
     for leaf in jax.tree.leaves(y0):
         _checks.finite("y0", leaf)
     y0 = jax.tree.map(lambda y: _trees.as_array(y, dtype), y0)
-    for start in _extremes(y0) if isinstance(y0, PerPath) else [y0]:
-        model.check(start)
+    for each, start in extreme_paths(model, y0):
+        each.check(start)
+    if (numbers := _trees.size(of_path(y0))) > 1 and not declares_noise(model):
+        warn_of([_SHARED_NOISE.format(numbers)])
     return guarded(model), y0
 
 
-def _extremes(starts: PerPath) -> list[State]:
-    """The starts that hold the lowest and highest value of some component."""
-    if _checks.is_traced(starts):
-        return [first_start(starts)]
-    y0s = jax.tree.map(np.asarray, starts.y0s)
-    table = np.hstack([y.reshape(len(y), -1) for y in jax.tree.leaves(y0s)])
-    rows = np.union1d(table.argmin(axis=0), table.argmax(axis=0))
-    return [jax.tree.map(lambda y, i=i: np.asarray(y[i]), y0s) for i in rows]
+def extreme_indices(tree: PyTree) -> Any:
+    """The paths with the lowest and highest of each `PerPath` number in a pytree.
+
+    What holds for these holds for most, so checks that take one path are run on them.
+    """
+    if not (arrays := per_path_arrays(tree)):
+        return np.zeros(1, int)
+    numpy = jnp if _checks.is_traced(arrays) else np
+    tables = [numpy.asarray(x).reshape(len(x), -1)[:, :_MOST_COLUMNS] for x in arrays]
+    ends = [numpy.stack([x.argmin(axis=0), x.argmax(axis=0)], 1) for x in tables]
+    return numpy.concatenate(ends)[:_MOST_COLUMNS].ravel()
 
 
-def _plain(tree: PyTree) -> PyTree:
-    return jax.tree.map(_trees.plain, tree)
-
-
-def _is_list_of_numbers(value: Any) -> bool:
-    """Whether it is a list, perhaps of lists, that could be read as an array."""
-
-    def is_number(x: Any) -> bool:
-        return np.isscalar(x) or getattr(x, "ndim", None) == 0
-
-    return isinstance(value, list) and all(
-        is_number(x) or _is_list_of_numbers(x) for x in value
-    )
-
-
-def _stacked(numbers: list) -> Any:
-    with jax.numpy_dtype_promotion("standard"):
-        return (jnp if _checks.is_traced(numbers) else np).asarray(numbers)
+def extreme_paths(model: AbstractModel, y0: State) -> list[tuple[AbstractModel, State]]:
+    """The model and start of each of those paths, or of the first if not yet known."""
+    traced = _checks.is_traced(per_path_arrays((model, y0)))
+    indices = [0] if traced else np.unique(extreme_indices((model, y0)))
+    return [of_path((model, y0), int(i)) for i in indices]
 
 
 def _takes_a_list(model: AbstractModel, y0: list, dtype: np.dtype) -> bool:
@@ -127,3 +97,27 @@ def _takes_a_list(model: AbstractModel, y0: list, dtype: np.dtype) -> bool:
         drift = jax.eval_shape(lambda t, y: model.drift(t, y, model.args), t, y)
         return jax.tree.structure(drift) == jax.tree.structure(y0)
     return False
+
+
+def check_arguments(name: str, function: Callable, *arguments: str) -> None:
+    """Raise if the function's signature shows that it cannot take these."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # some built-in functions have none
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a function of ({', '.join(arguments)}), but it takes "
+            f"({', '.join(signature.parameters)})"
+        ) from None
+
+
+def as_real(name: str, value: PyTree, dtype: DTypeLike) -> PyTree:
+    """What a function returned, as arrays in `dtype`."""
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(value))):
+        raise TypeError(f"{name} must be real: stack its real and imaginary parts")
+    if not jax.tree.leaves(value):
+        raise TypeError(f"{name} must return an array, got {value!r}")
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype), value)

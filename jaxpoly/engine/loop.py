@@ -1,103 +1,177 @@
-"""The loop over a block of paths: draw, step, track, save."""
+"""The time loop: draw the noise, take a step, save.
 
-import functools
-from typing import Any
+Every solve in the package runs here. The loop knows nothing of models, methods or
+trackers. It has a source of noise, and a stepper whose state is a pytree with the paths
+along its last axis.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._compiler import debugging, keep_threads
 from .._trees import repeat
-from ..brownian.areas import Areas
-from ..brownian.halving import scaled
-from ..solvers.fields import State
-from .blocks import Block
-from .checkpointing import checkpointed_loop
-from .diagnostics import Visits, noted, visiting
-from .grid import Grid
-from .inputs import PerPath, first_start
-from .problem import Batch
-from .step import step_fields
-from .stepper import Rounds, Stepper
-from .tracking import Step
+from .diagnostics import Probes, probe, probe_times
+from .grid import Grid, Group
+from .noise import AbstractSource
+from .plan import Plan, nesting
+from .steppers import AbstractStepper, Interval
 
-Carried = tuple[State, PyTree]  # the state, and what the trackers carry
+T = TypeVar("T")
+
+# An idle step is thrown away. It is this short so that it stays in the fields' domain,
+# and no shorter so that a formula may divide by h. Steps that share a group are a
+# model's own, which are sound at full length, and so they share their scalars too.
+_IDLE = 2.0**-20
 
 
-def starts(batch: Batch, block: Block) -> Carried:
-    """What each path of the block carries before its first step."""
-    if isinstance(batch.y0, PerPath):
-        y0 = jax.tree.map(lambda y: jnp.asarray(y)[block.index], batch.y0.y0s)
-    else:
-        y0 = repeat(batch.y0, len(block.index))
-    return y0, jax.vmap(lambda y: batch.tracking.start(batch.times.t0, y))(y0)
+class Loop(NamedTuple):
+    """A grid, and a plan for going through it in groups of unrolled steps.
+
+    Reverse mode needs a static length. That is a bound, so some steps may be idle.
+    """
+
+    grid: Grid
+    plan: Plan
+
+    @property
+    def _groups(self) -> int | None:
+        return self.grid.most_groups(self.plan.unroll)
+
+    @property
+    def _emits(self) -> bool:
+        """Whether so many groups end at a saved time that all their states are kept.
+
+        They are then the scan's outputs. Otherwise the saved states are written into
+        an array that it carries, which reverse mode may copy at every step.
+        """
+        most = self.plan.emits * len(self.grid.edges)
+        return len(self.grid.saved) > 1 and (self._groups or math.inf) <= most
+
+    def _nesting(self, groups: int) -> tuple[int, int]:
+        return (1, groups) if self._emits else nesting(groups)
+
+    @property
+    def _idles(self) -> bool:
+        if self._groups is None:
+            return False
+        steps = math.prod(self._nesting(self._groups)) * self.plan.unroll
+        return not (self.grid.exact and steps == self.grid.bound)
+
+    @property
+    def masks(self) -> bool:
+        """Whether idle steps may be taken, so that the stepper must ignore them."""
+        return self._idles and (self.plan.unroll > 1 or not self.plan.branches)
+
+    def run(
+        self, source: AbstractSource, stepper: AbstractStepper, probes: int = 0
+    ) -> tuple[PyTree, Probes | None]:
+        """What the paths carry at each saved time, as (paths, saves, ...).
+
+        The first few paths, if there are `probes`, also give their state at one step.
+        """
+        grid, plan, start = self.grid, self.plan, stepper.start()
+        passed = grid.groups_by_edge(plan.unroll)
+        due = probe_times(probes, passed[-1])
+        advance = self._advance(source, stepper)
+        several, emits = len(grid.saved) > 1, self._emits
+
+        def body(carry: tuple, i: Array) -> tuple[tuple, PyTree]:
+            state, memory, rows, probed = carry
+            group = grid.group(keep_threads(i) if plan.block > 1 else i, plan.unroll)
+            state, memory = advance(group, state, memory)
+            if rows is not None:
+                rows = plan.save(rows, state, group.edge, group.arrives)
+            probed = probe(due == i, state, probed)
+            return (state, memory, rows, probed), state if emits else None
+
+        rows = repeat(start, len(grid.edges)) if several and not emits else None
+        carry = start, source.start(), rows, probe(due == 0, start, None)
+        if self._groups is None:
+            carry = lax.fori_loop(0, passed[-1], lambda i, x: body(x, i)[0], carry)
+            emitted = None
+        else:
+            carry, emitted = _checkpointed_scan(
+                body, carry, *self._nesting(self._groups)
+            )
+        end, _, rows, probed = carry
+
+        if emits:
+            saved = jax.vmap(lambda n: _after(n, start, emitted))(passed[grid.saved])
+        elif several:
+            saved = jax.tree.map(lambda x: x[grid.saved], rows)
+        else:
+            saved = repeat(end, 1)
+        saved = jax.vmap(stepper.carries, out_axes=1)(saved)
+        if probed is None:
+            return saved, None
+        groups = jax.vmap(lambda i: grid.group(i, plan.unroll))(due)
+        return saved, Probes(groups.t, groups.h, stepper.carries(probed))
+
+    def _advance(self, source: AbstractSource, stepper: AbstractStepper) -> Callable:
+        """The function that takes the state and the source's memory through a group."""
+        plan = self.plan
+
+        @jax.jit  # traced once, however many steps a group has
+        def draw(k: Array, h: Array, memory: Any, state: PyTree) -> tuple:
+            return source.draw(k, h, memory, plan.barrier(state))
+
+        def advance(group: Group, state: PyTree, memory: Any) -> tuple[PyTree, Any]:
+            noises = []
+            for j in range(plan.unroll):
+                noise, memory = draw(group.first + j, group.h, memory, state)
+                noises.append(noise)
+            for j, noise in enumerate(plan.overlapped(noises)):
+                state = stepper(state, self._interval(group, j), noise)
+            return state, memory
+
+        if not (self._idles and plan.branches):
+            return advance
+        return lambda group, *x: lax.cond(
+            group.live > 0, lambda: advance(group, *x), lambda: x
+        )
+
+    def _interval(self, group: Group, j: int) -> Interval:
+        live = j < group.live if self.masks else True
+        t, h = group.t + jnp.where(live, j * group.h, 0), group.h
+        h = h if self.plan.unroll > 1 else jnp.where(live, h, h * _IDLE)
+        return Interval(group.first + j, t, h, live)
 
 
-def track(
-    batch: Batch,
-    carried: PyTree,
-    t: Array,
-    h: Array,
-    y0: State,
-    y1: State,
-    areas: Areas,
-) -> PyTree:
-    """What the trackers carry after one step of one path."""
-
-    def step() -> Step:
-        fields = step_fields(batch.scheme.fields, batch.times.t0, t, h, y0)
-        return Step(fields, t, h, y0, y1, areas, batch.times.t0)
-
-    return batch.tracking.update(carried, step)
+def _after(groups: Array, start: PyTree, emitted: PyTree) -> PyTree:
+    """The state after so many groups."""
+    last = jnp.maximum(groups - 1, 0)
+    return jax.tree.map(lambda x, xs: jnp.where(groups, xs[last], x), start, emitted)
 
 
-def move(batch: Batch, t: Array, h: Array, state: Carried, areas: Areas) -> Carried:
-    """One step of one path."""
-    y0, carried = state
-    y1 = batch.scheme.advance(t, h, y0, areas)
-    return y1, track(batch, carried, t, h, y0, y1, areas)
+def _checkpointed_scan(
+    body: Callable[[T, Array], tuple[T, PyTree]], carry: T, outer: int, inner: int
+) -> tuple[T, PyTree]:
+    """`lax.scan` over the integers below `outer` × `inner`, as a loop of loops.
 
+    Reverse mode then keeps only `outer` + `inner` carries, and recomputes the rest.
+    """
 
-def march(batch: Batch, block: Block) -> tuple[Carried, Visits | None]:
-    """What the block's paths carry at each saved time, and some states to examine."""
-    scheme, grid, h = batch.scheme, Grid(batch.times, batch.steps), batch.times.span
-    known, y0 = batch.steps if grid.uniform else 0, first_start(batch.y0)
-    plan = block.plan.for_step(known, scheme.advance, h, h, y0, scheme.areas(h))
-    sampler: Any = batch.sampler
-    noise = sampler(
-        batch.key, block.index, scheme.noise_shape, grid, batch.blocks.paths
-    )
-    rounds = Rounds(plan, grid.rounds(plan.stride), known)
+    def scan(body: Callable, carry: T, length: int) -> tuple[T, PyTree]:
+        body = body if debugging() else jax.checkpoint(body, prevent_cse=False)
 
-    draw = functools.partial(noise.normals, with_K=scheme.uses_K)
+        def counted(state: tuple[T, Array], _: None) -> tuple[tuple[T, Array], PyTree]:
+            carry, output = body(*state)
+            return (carry, state[1] + 1), output
 
-    def step(t: Array, h: Array, state: Carried, normals: tuple) -> Carried:
-        return move(batch, batch.times.t0 + t, h, state, scaled(normals, h))
+        (carry, _), outputs = lax.scan(counted, (carry, jnp.int32(0)), length=length)
+        return carry, outputs
 
-    start = starts(batch, block)
-    steps = Stepper(rounds, draw, step, h, start, scheme.areas(h)[1:4])
-    visits = visiting(scheme, len(block.index), grid.live_rounds(plan.stride))
+    if outer == 1:
+        return scan(body, carry, inner)
 
-    def one_round(carry: tuple, i: Array) -> tuple:
-        state, memory, saved, seen = carry
-        *cells, edge, arrives = grid.round(i, plan.stride)
-        state, memory = steps(state, memory, *cells)
-        if saved is not None:
-            saved = plan.save(saved, state, edge, arrives)
-        return state, memory, saved, noted(visits == i, state, seen)
+    def chunk(carry: T, i: Array) -> tuple[T, PyTree]:
+        return scan(lambda carry, j: body(carry, i * inner + j), carry, inner)
 
-    state = steps.lanes.enter(start)
-    saved = None if len(grid.saved) == 1 else repeat(state, len(grid.edges))
-    carry = state, noise.start(), saved, noted(visits == 0, state, None)
-    state, _, saved, seen = checkpointed_loop(one_round, carry, rounds.most)
-
-    saved = (
-        repeat(state, 1)
-        if saved is None
-        else jax.tree.map(lambda x: x[grid.saved], saved)
-    )
-    saved = jax.vmap(steps.lanes.leave, out_axes=1)(saved)
-    if seen is None:
-        return saved, None
-    _, _, t, h, *_ = jax.vmap(lambda i: grid.round(i, plan.stride))(visits)
-    return saved, Visits(batch.times.t0 + t + h / 2, h, steps.lanes.leave(seen)[0])
+    carry, outputs = scan(chunk, carry, outer)
+    return carry, jax.tree.map(lambda x: lax.collapse(x, 0, 2), outputs)

@@ -1,4 +1,4 @@
-"""How paths are stepped on each kind of device."""
+"""How paths are stepped on each kind of device: block sizes, unrolling and fusion."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,8 @@ from .._compiler import (
     fusion_barrier,
     trace,
 )
-from .checkpointing import loop_length
+from .._trees import replaced
+from .noise import Barrier, Noise
 
 T = TypeVar("T")
 
@@ -29,6 +30,13 @@ _SAVED_BLOCK = 2**27  # bytes of saved states in one block on the CPU
 _FUSED, _DRAW = 2700, 200
 # Operations in a step on the CPU, beyond which it is quicker apart from its noise.
 _CPU_FUSED = 200
+_SHORT = 128  # a loop up to this long keeps every carry for reverse mode
+
+
+def nesting(length: int) -> tuple[int, int]:
+    """The lengths of an outer and an inner loop that together cover `length`."""
+    inner = length if length <= _SHORT else math.isqrt(length - 1) + 1
+    return math.ceil(length / inner), inner
 
 
 class Work(NamedTuple):
@@ -60,28 +68,30 @@ class Work(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """One way to step a batch. Every plan gives the same paths, to rounding.
+    """One way to step a block. Every plan gives the same paths, to rounding.
 
     Attributes:
         block: The most paths to step at once.
-        stride: The most steps in one round of the loop.
+        unroll: The most steps in one group, which is one pass of the loop.
         fuses: Whether noise and step share one kernel.
-        branches: Whether to jump over an idle round, or else to run and ignore it.
+        branches: Whether to jump over an idle group, or else to run and ignore it.
         staggers: Whether to pad a block whose length is a round number.
-        saves_lazily: Whether a branch spares the rounds that have nothing to save.
+        saves_lazily: Whether a branch spares the groups that have nothing to save.
         longest_fused: The most operations in a step for which fusing pays.
+        emits: The most groups to a stop at which the state is kept after every one.
     """
 
     block: int
-    stride: int
-    fuses: bool
-    branches: bool
-    staggers: bool
+    unroll: int = 1
+    fuses: bool = False
+    branches: bool = False
+    staggers: bool = False
     saves_lazily: bool = False
     longest_fused: float = math.inf
+    emits: int = 1
 
     def for_step(self, steps: int, step: Callable, *args: PyTree) -> "Plan":
-        """With no more in a round than one kernel can hold.
+        """With no more in a group than one kernel can hold.
 
         It holds fewer if some may be idle. `steps` is 0 if the number is not known.
         """
@@ -89,22 +99,24 @@ class Plan(NamedTuple):
             return self
         operations = len(list(equations(trace(step, *args)[0])))
         if operations > self.longest_fused:
-            return self._replace(stride=1, fuses=False)
-        if self.stride <= 2:
+            return self._replace(unroll=1, fuses=False)
+        if self.unroll <= 2:
             return self
         most = _FUSED // (_DRAW + operations)
-        masked = min(self.stride, max(3 * most // 4, 1))
-        longer = range(min(self.stride, most, steps), masked, -1)
-        full = (n for n in longer if n * loop_length(-(-steps // n)) == steps)
-        return self._replace(stride=next(full, masked))
+        masked = min(self.unroll, max(3 * most // 4, 1))
+        longer = range(min(self.unroll, most, steps), masked, -1)
+        full = (n for n in longer if n * math.prod(nesting(-(-steps // n))) == steps)
+        return self._replace(unroll=next(full, masked))
 
-    def keep(self, state: PyTree) -> Callable[[T], T]:
+    def for_traced_steps(self) -> "Plan":
+        """For a loop whose length is traced, which already waits for the host."""
+        return self._replace(unroll=1, fuses=False, saves_lazily=True)
+
+    def barrier(self, state: PyTree) -> Barrier:
         """What to do with noise that is costly to compute twice."""
-        return (
-            (lambda x: barrier_if_differentiated(x, state))
-            if self.fuses
-            else fusion_barrier
-        )
+        if self.fuses:
+            return lambda noise: barrier_if_differentiated(noise, state)
+        return fusion_barrier
 
     def save(self, rows: PyTree, state: PyTree, index: Array, due: Array) -> PyTree:
         """`rows` with `state` at `index`. Unless that is `due`, it may be left out."""
@@ -117,12 +129,12 @@ class Plan(NamedTuple):
             return put(rows)
         return jax.lax.cond(due, put, lambda rows: rows, rows)
 
-    def overlapped(self, draws: list[tuple]) -> list[tuple]:
-        """A round's noise, in an order that gives the processor two chains of work."""
-        if not self.fuses or len(draws) == 1:
-            return draws
-        (W, *rest), second, *others = draws
-        return [(after(W, second[0]), *rest), second, *others]
+    def overlapped(self, noises: list[Noise]) -> list[Noise]:
+        """A group's noise, in an order that gives the processor two chains of work."""
+        if not self.fuses or len(noises) == 1:
+            return noises
+        first, second, *others = noises
+        return [replaced(first, W=after(first.W, second.W)), second, *others]
 
 
 def for_cpu(work: Work) -> Plan:
@@ -134,34 +146,36 @@ def for_cpu(work: Work) -> Plan:
     few_stops = 4 * work.stops <= max(work.steps, 4)
     return Plan(
         block=max(1, block),
-        stride=2 if work.light and few_stops else 1,
+        unroll=2 if work.light and few_stops else 1,
         fuses=work.light,
         branches=not few_stops,
         staggers=not work.light,
         saves_lazily=few_stops,
         longest_fused=_CPU_FUSED,
+        emits=2,  # saved times on the uniform grid leave half of the groups idle
     )
 
 
 def for_accelerator(work: Work) -> Plan:
-    """A round is a few launches and one trip through memory, so it takes many steps."""
+    """A group is a few launches and one trip through memory, so it takes many steps."""
     width = work.itemsize * work.memory * max(work.numbers, work.widest // 16)
     block = min(_ACCELERATOR_BLOCK // width, 16 * _SAVED_BLOCK // work.saved)
-    stride = max(work.steps // work.stops, 1) if work.light else 1
-    return Plan(max(1, block), stride, fuses=True, branches=False, staggers=False)
+    unroll = max(work.steps // work.stops, 1) if work.light else 1
+    return Plan(max(1, block), unroll, fuses=True)
+
+
+def plan_for(platform: str, work: Work, block_size: int | None) -> Plan:
+    plan = for_cpu(work) if platform == "cpu" else for_accelerator(work)
+    return plan._replace(block=block_size or plan.block)
 
 
 def on_platform(
     platform: str | None, work: Work, block_size: int | None, run: Callable[[Plan], T]
 ) -> T:
     """`run` with the platform's plan. If that is not yet known, both are traced."""
-
-    def using(choose: Callable[[Work], Plan]) -> T:
-        plan = choose(work)
-        return run(plan._replace(block=block_size or plan.block))
-
-    if platform is None:
-        return jax.lax.platform_dependent(
-            cpu=lambda: using(for_cpu), default=lambda: using(for_accelerator)
-        )
-    return using(for_cpu if platform == "cpu" else for_accelerator)
+    if platform is not None:
+        return run(plan_for(platform, work, block_size))
+    return jax.lax.platform_dependent(
+        cpu=lambda: run(plan_for("cpu", work, block_size)),
+        default=lambda: run(plan_for("gpu", work, block_size)),
+    )

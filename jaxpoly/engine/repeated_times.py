@@ -1,8 +1,9 @@
 """Derivatives in a saved time that repeats, or that lies at the start.
 
 No step leads to such a time, so none can stretch when it moves. The grid moves with the
-mean of each set of tied times. A value then also moves with its own time's offset from
-that mean, at the slope that stretching the whole solve gives it.
+mean of each set of equal times. A value then also moves with its own time's offset from
+that mean, at the slope that stretching the whole solve gives it. Only a solve whose
+times are traced comes here, and its values do not change.
 """
 
 from collections.abc import Callable
@@ -14,29 +15,30 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._trees import combine
+from .._trees import combine, replaced
 from .blocks import Block
-from .diagnostics import Visits
-from .loop import Carried, march, starts, track
-from .problem import Batch
+from .problem import Problem
+from .step import Carry
+
+Run = Callable[[Problem, Block], tuple[Carry, Any]]
 
 
-def march_with_ties(batch: Batch, block: Block) -> tuple[Carried, Visits | None]:
-    """`march`, with the same values."""
-    shared, offsets = _shared(batch.times.saved)
-    batch = _at(batch, shared)
-    saved, visits = march(batch, block)
-    return _offset(offsets, saved, batch, block), visits
+def with_repeated_times(run: Run, problem: Problem, block: Block) -> tuple[Carry, Any]:
+    """`run(problem, block)`, with the derivatives in such times."""
+    shared, offsets = _shared(problem.times.saved)
+    problem = _at(problem, shared)
+    saved, rest = run(problem, block)
+    return _offset(offsets, saved, problem, block, run=run), rest
 
 
-def _at(batch: Batch, times: Array) -> Batch:
-    if batch.times.saves is None:
-        return eqx.tree_at(lambda batch: batch.times.span, batch, times[0])
-    return eqx.tree_at(lambda batch: batch.times.saves, batch, times)
+def _at(problem: Problem, times: Array) -> Problem:
+    change = {"span": times[0]} if problem.times.saves is None else {"saves": times}
+    return replaced(problem, times=replaced(problem.times, **change))
 
 
 @jax.custom_jvp
 def _shared(times: Array) -> tuple[Array, Array]:
+    """The times, moving with the mean of their equals, and their offsets from it."""
     return times, jnp.zeros_like(times)
 
 
@@ -52,16 +54,18 @@ def _shared_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
 
 
 @eqx.filter_custom_jvp
-def _offset(offsets: Array, saved: Carried, batch: Batch, block: Block) -> Carried:
+def _offset(
+    offsets: Array, saved: Carry, problem: Problem, block: Block, *, run: Run
+) -> Carry:
     return saved
 
 
 @_offset.def_jvp
-def _offset_jvp(primals: tuple, tangents: tuple) -> tuple[Carried, Carried]:
-    (_, saved, batch, block), (offsets, changes, *_) = primals, tangents
+def _offset_jvp(primals: tuple, tangents: tuple, *, run: Run) -> tuple[Carry, Carry]:
+    (_, saved, problem, block), (offsets, changes, *_) = primals, tangents
     if offsets is None:
         return saved, changes
-    times = batch.times.saved
+    times = problem.times.saved
     tied = jnp.append(False, jnp.diff(times) == 0)
     tied = (tied | jnp.roll(tied, -1)) & (times > 0)
 
@@ -80,11 +84,11 @@ def _offset_jvp(primals: tuple, tangents: tuple) -> tuple[Carried, Carried]:
     if len(times) > 1:
         stretched = lax.cond(
             tied.any(),
-            lambda: _slope(lambda x: march(_at(batch, x), block)[0], times, times),
+            lambda: _slope(lambda x: run(_at(problem, x), block)[0], times, times),
             lambda: zeros,
         )
     leaves, structure = jax.tree.flatten(saved)
-    trees = changes, _at_start(batch, block), stretched
+    trees = changes, _at_start(problem, block), stretched
     parts = map(leaf, leaves, *map(structure.flatten_up_to, trees))
     return saved, structure.unflatten(parts)
 
@@ -93,18 +97,24 @@ def _slope(function: Callable, x: Array, direction: Array) -> PyTree:
     return eqx.filter(jax.jvp(function, (x,), (direction,))[1], eqx.is_inexact_array)
 
 
-def _at_start(batch: Batch, block: Block) -> Carried:
+def _at_start(problem: Problem, block: Block) -> Carry:
     """The slopes at t0, where the state moves with its Itô drift."""
-    t0, scheme = batch.times.t0, batch.scheme
-    still = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), scheme.areas(t0))
+    t0, zero = problem.times.t0, jnp.zeros_like(problem.times.t0)
+    still = replaced(problem.dynamics.noise, standard=False)
+    still = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), still)
 
-    def one(y0: Any, carried: PyTree) -> Carried:
-        drift = scheme.fields.to("ito").drift(t0, y0)
+    def one_path(y0: Any, own: list[Array]) -> Carry:
+        dynamics = problem.dynamics.of_path(own)
+        drift, start = (
+            dynamics.scheme.fields.to("ito").drift(t0, y0),
+            dynamics.start(y0),
+        )
 
-        def moved(h: Array) -> Carried:
-            y1 = combine((1, y0), (h, drift))
-            return y1, track(batch, carried, t0, h, y0, y1, still._replace(h=h))
+        def moved(h: Array) -> Carry:
+            return dynamics.moved_to(
+                combine((1, y0), (h, drift)), zero, h, start, still
+            )
 
-        return _slope(moved, jnp.zeros_like(t0), jnp.ones_like(t0))
+        return _slope(moved, zero, jnp.ones_like(t0))
 
-    return jax.vmap(one)(*starts(batch, block))
+    return jax.vmap(one_path)(*problem.inputs(block))

@@ -1,6 +1,5 @@
 """The times of a solve, checked and counted from its start."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _checks, _trees
-from .._warnings import SimulationWarning
+from .._warnings import warn_of
 
 # Each float32 step may round the state by 2⁻²⁴, and with little noise all in one
 # direction. These many steps may then lose 0.1% and 0.8%.
@@ -25,13 +24,15 @@ class Times(eqx.Module):
     Attributes:
         span: To the end.
         saves: To each saved time, or None to save at the end alone.
-        jumps: To each time at which the fields jump, or None.
+        discontinuities: To each time at which the fields jump, or None.
+        traced: Whether the caller's times were, so that a derivative may be taken.
     """
 
     t0: Float[Array, ""]
     span: Float[Array, ""]
     saves: Float[Array, " saves"] | None
-    jumps: Float[Array, " jumps"] | None
+    discontinuities: Float[Array, " discontinuities"] | None
+    traced: bool = eqx.field(default=False, static=True)
 
     @property
     def saved(self) -> Float[Array, " saves"]:
@@ -40,7 +41,9 @@ class Times(eqx.Module):
     @property
     def stops(self) -> int:
         """How many times the steps must land on."""
-        return len(self.saved) + (0 if self.jumps is None else len(self.jumps))
+        return len(self.saved) + (
+            0 if self.discontinuities is None else len(self.discontinuities)
+        )
 
 
 def checked_times(
@@ -48,7 +51,7 @@ def checked_times(
 ) -> Times:
     """Bad times are an error if they are concrete, and else become NaN."""
     _checks.interval(t0, t1)
-    span, saves, jumps = since(t0, t1, dtype), None, None
+    span, saves, discontinuities = since(t0, t1, dtype), None, None
     if save_at is not None:
         _checks.times("save_at", save_at, repeats=True)
         _checks.within("save_at", save_at, t0, t1)
@@ -57,10 +60,11 @@ def checked_times(
         _checks.finite("jump_ts", jump_ts)
         if jump_ts.ndim != 1:
             raise ValueError(f"jump_ts must be a list, got shape {jump_ts.shape}")
-        jumps = since(t0, jump_ts, dtype)
+        discontinuities = since(t0, jump_ts, dtype)
     if _checks.is_traced((t0, t1)):
         span = _trees.nan_unless(_survived_rounding(t0, t1), span)
-    return Times(_trees.as_array(t0, dtype), span, saves, jumps)
+    traced = _checks.is_traced((span, saves))
+    return Times(_trees.as_array(t0, dtype), span, saves, discontinuities, traced)
 
 
 def since(t0: Any, t: Any, dtype: np.dtype) -> Any:
@@ -98,15 +102,13 @@ def check_resolution(times: Times, steps: int, timed: Callable[[], bool]) -> Tim
         )
         if steps > _TOO_MANY_STEPS:
             raise ValueError(problem)
-        warnings.warn(problem, SimulationWarning, stacklevel=4)
+        warn_of([problem])
     if not _checks.is_traced(times.t0) and times.t0 == 0:
         return times
     coarse = times.span / steps < float(jnp.finfo(dtype).eps) * abs(times.t0)
     coarse &= times.span > 0
     if _checks.is_traced(coarse) and timed():
-        return eqx.tree_at(
-            lambda x: x.span, times, _trees.nan_unless(~coarse, times.span)
-        )
+        return _trees.replaced(times, span=_trees.nan_unless(~coarse, times.span))
     if _checks.concrete(coarse) and timed():
         raise ValueError(
             f"The fields or trackers depend on t, and {dtype} cannot resolve steps of "

@@ -1,9 +1,12 @@
-"""What is worked out along a path as it goes, in memory that does not grow."""
+"""Trackers: path functionals that are updated at each step, in constant memory.
+
+This file has their interface, and joins any pytree of them into one. The built-in
+trackers are in the folder `trackers`.
+"""
 
 import abc
-import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,8 +20,8 @@ from .._printing import Printed
 from ..brownian.areas import Areas
 from ..solvers.fields import Fields, State
 from ..solvers.pieces import on_piece
-from .functions import as_real, check_arguments
-from .step import Scheme, step_fields
+from .inputs import as_real, check_arguments
+from .scheme import Scheme, step_fields
 from .times import Times
 
 T = TypeVar("T")
@@ -68,7 +71,13 @@ class AbstractTracker(Printed):
 
 
 class BuiltinTracker(AbstractTracker):
-    """One of ours, in which only the user's functions need tracing at each call."""
+    """One of ours, in which only the user's functions need tracing at each call.
+
+    Attributes:
+        parts: The optional parts of the noise that it wants in `step.areas`.
+    """
+
+    parts: ClassVar[frozenset[str]] = frozenset()
 
     @abc.abstractmethod
     def staged(self, times: Times, y0: State) -> Self:
@@ -81,11 +90,6 @@ class BuiltinTracker(AbstractTracker):
     @abc.abstractmethod
     def watched(self, t: Array, y: State) -> PyTree:
         """The values of the user's functions, which must not jump within a step."""
-
-    def replacing(self, **attributes: Any) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(attributes)
-        return changed
 
 
 def held_function(name: str, function: Any, arguments: str) -> Any:
@@ -105,12 +109,14 @@ class _StagedTracker(AbstractTracker):
     starts: Callable
     updates: Callable
     values: Callable
+    has_K: bool = eqx.field(static=True)  # whether it was traced with that area
 
     def start(self, t0: Array, y0: State) -> PyTree:
         return self.starts(t0, y0)
 
     def update(self, carried: PyTree, step: Step) -> PyTree:
-        return self.updates(carried, step._replace(fields=None))
+        areas = step.areas if self.has_K else step.areas._replace(K=None)
+        return self.updates(carried, step._replace(fields=None, areas=areas))
 
     def value(self, carried: PyTree) -> PyTree:
         return self.values(carried)
@@ -133,11 +139,17 @@ class Tracking(eqx.Module):
     def _map(self, function: Callable, *trees: PyTree) -> PyTree:
         return jax.tree.map(function, self.track, *trees, is_leaf=_is_tracker)
 
+    @property
+    def parts(self) -> frozenset[str]:
+        trackers = jax.tree.leaves(self.track, is_leaf=_is_tracker)
+        wanted = (x.parts for x in trackers if isinstance(x, BuiltinTracker))
+        return frozenset().union(*wanted)
+
     def start(self, t0: Array, y0: State) -> PyTree:
         return self._map(lambda tracker: tracker.start(t0, y0))
 
-    def update(self, carried: PyTree, step: Callable[[], Step]) -> PyTree:
-        return self._map(lambda tracker, x: tracker.update(x, step()), carried)
+    def update(self, carried: PyTree, step: Step) -> PyTree:
+        return self._map(lambda tracker, x: tracker.update(x, step), carried)
 
     def value(self, carried: PyTree) -> PyTree:
         return self._map(lambda tracker, x: tracker.value(x), carried)
@@ -153,15 +165,12 @@ class Tracking(eqx.Module):
             return None
         return jax.eval_shape(_first_values, self, t0, y0)
 
-    def is_timed(self, scheme: Scheme, t0: Array, y0: State) -> bool:
-        """Whether a tracker depends on time, or the fields do."""
-
+    def reads_time(self, scheme: Scheme, t0: Array, y0: State) -> bool:
         def update(t: Array, step: Step) -> PyTree:
             step = step._replace(fields=scheme.fields, t=t)
-            return self.update(self.start(t0, y0), lambda: step)
+            return self.update(self.start(t0, y0), step)
 
-        example = _example(scheme, t0, y0)
-        return scheme.is_timed(t0, y0) or reads(update, t0, example)[0]
+        return reads(update, t0, _example(scheme, t0, y0))[0]
 
 
 def _first_values(tracking: Tracking, t0: Array, y0: State) -> PyTree:
@@ -204,6 +213,7 @@ def _staged(tracker: Any, scheme: Scheme, times: Times, y0: State) -> AbstractTr
         stage(start, t0, y0),
         stage(update, carried, _example(scheme, t0, y0)),
         stage(lambda carried: arrays(tracker.value(carried)), carried),
+        "K" in scheme.parts,
     )
 
 

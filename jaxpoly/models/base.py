@@ -1,5 +1,6 @@
 """What the simulator asks of a model."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -8,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from .. import _checks, _trees
@@ -15,8 +17,12 @@ from .._printing import Printed
 from ..brownian.areas import Areas
 from ..solvers.diffusion import as_fields
 from ..solvers.fields import Fields, State
+from .noises import diagonal_noise
+from .per_path import PerPath, unwrapped
 
 Rule = Callable[[Array, Array, State, Areas], State]
+
+NOISE_KINDS = ("commutative", "general", "diagonal")
 
 # What defines an equation. A class that sets any of these has one of its own.
 _EQUATION = {"drift", "diffusion", "calculus", "noise_shape", "fields"}
@@ -32,13 +38,13 @@ class AbstractModel(Printed):
     """An SDE. A subclass defines `drift(t, y, args)` and `diffusion(t, y, args)`.
 
     They are as in diffrax, and the subclass's attributes are its parameters. All else
-    is optional. A subclass that redefines either function loses its parent's closed
-    forms.
+    is optional. A subclass that redefines either function, or `fields`, loses its
+    parent's closed forms.
 
     Attributes:
         calculus: "ito", the default, or "stratonovich".
         noise_shape: The shape of W; () by default.
-        noise: "commutative", the default, or "general".
+        noise: "commutative", the default, "general" or "diagonal", as for `SDE`.
         args: What the two functions get as `args`; None by default.
         jump_ts: Times at which the fields jump, which the steps then land on.
         default_method: The method to use if none is named; "log_ode" by default.
@@ -78,7 +84,7 @@ class AbstractModel(Printed):
 
     def __check_init__(self) -> None:
         for name, (low, high) in self.bounds.items():
-            _checks.between(name, getattr(self, name), low, high)
+            _checks.between(name, unwrapped(getattr(self, name)), low, high)
 
     def check(self, y0: State) -> None:
         """Raise if the model cannot start from `y0`. Either may be traced."""
@@ -90,6 +96,9 @@ class AbstractModel(Printed):
         """The `.drift(t, y)` and `.noise(t, y, w)` of "ito" or "stratonovich" form."""
         like = jax.ShapeDtypeStruct(tuple(self.noise_shape), jnp.float32)
         written = as_fields(self.drift, self.diffusion, self.args, like, self.calculus)
+        if self.noise == "diagonal":
+            noise = Partial(diagonal_noise, self.diffusion, self.args)
+            written = dataclasses.replace(written, noise=noise)
         return written.to(calculus)
 
     def closed_form(self, method: str) -> Rule | None:
@@ -127,13 +136,31 @@ class AbstractModel(Printed):
         return ravel_pytree(y)[0].sum()
 
 
+def noise_shape_for(model: AbstractModel, y: State) -> tuple[int, ...]:
+    """The shape of W. Diagonal noise has that of the state, flat if it is a pytree."""
+    if model.noise != "diagonal" or model.noise_shape:
+        return tuple(model.noise_shape)
+    return y.shape if eqx.is_array(y) else (_trees.size(y),)
+
+
+def declares_noise(model: AbstractModel) -> bool:
+    """Whether its author said how many noises there are, or else got one by default."""
+    if model.noise == "diagonal" or model.noise_shape:
+        return True
+    # An `SDE` always has a `noise_shape`, and so records whether it was given one.
+    owners = (x for x in type(model).__mro__ if x is not AbstractModel)
+    declared = any("noise_shape" in _names_in(owner) for owner in owners)
+    return getattr(model, "_has_noise_shape", declared)
+
+
+def _names_in(cls: type) -> set[str]:
+    """What a class itself defines, or declares as a field."""
+    return {*vars(cls), *inspect.get_annotations(cls)}
+
+
 def equation_owner(cls: type) -> type:
     """The class whose equation `cls` has: itself, or the nearest parent to set one."""
-
-    def sets_it(base: type) -> bool:
-        return not _EQUATION.isdisjoint({*vars(base), *inspect.get_annotations(base)})
-
-    return next(filter(sets_it, cls.__mro__), cls)
+    return next((base for base in cls.__mro__ if _EQUATION & _names_in(base)), cls)
 
 
 def are_parameters(tree: PyTree) -> list[bool]:
@@ -154,11 +181,16 @@ def are_parameters(tree: PyTree) -> list[bool]:
     return flags
 
 
-def parameters(**values: Any) -> list[Array]:
+def parameters(**values: Any) -> list[Any]:
     """Numbers as a built-in model holds them: arrays, so that gradients reach them."""
     for name, value in values.items():
-        _checks.require(name, value, lambda x: x == x, "finite")
-    return [_trees.as_float(value) for value in values.values()]
+        _checks.require(name, unwrapped(value), lambda x: x == x, "finite")
+    return [
+        PerPath(_trees.as_float(x.values))
+        if isinstance(x, PerPath)
+        else _trees.as_float(x)
+        for x in values.values()
+    ]
 
 
 def _refusal(name: str) -> Callable[..., NoReturn]:

@@ -5,10 +5,13 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .. import _checks, _trees
 from .base import AbstractModel
+from .per_path import unwrapped
 
 M = TypeVar("M", bound=AbstractModel)
 
@@ -17,13 +20,13 @@ def guarded(model: M) -> M:
     """The model, with each derivative at a rough edge an error, or NaN under `jit`."""
     if not _checks.is_traced(model):
         return model
-    for name, (at_edge, edge) in model.rough_edges().items():
+    for name, (at_edge, edge) in unwrapped(model).rough_edges().items():
         if _checks.is_traced(value := getattr(model, name)):
             message = (
                 f"Paths of {type(model).__name__} have no derivative in {name} at "
                 f"{edge}: hold {name} fixed, or move it well inside its range"
             )
-            value = _guard(message, value, at_edge)
+            value = jax.tree.map(lambda x, m=message, e=at_edge: _guard(m, x, e), value)
             model = eqx.tree_at(lambda m, name=name: getattr(m, name), model, value)
     return model
 
@@ -36,6 +39,6 @@ def _guard(message: str, value: Array, at_edge: Array) -> Array:
 @_guard.defjvp
 def _guard_jvp(message: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, at_edge = primals
-    if _checks.concrete(at_edge):
+    if not _checks.is_traced(at_edge) and np.any(at_edge):
         raise ValueError(message)
-    return value, _trees.nan_unless(~at_edge, tangents[0])
+    return value, _trees.nan_unless(~jnp.any(at_edge), tangents[0])

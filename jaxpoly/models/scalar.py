@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from .. import _checks
 from .base import AbstractModel
+from .per_path import unwrapped
 
 REAL, NON_NEGATIVE = (-math.inf, math.inf), (0, math.inf)
 
@@ -30,7 +31,9 @@ def broadcast(
     _checks.finite("y0", y0)
     _checks.non_negative("t", t)
     dtype = _checks.float_dtype(None, model, y0, t)
-    return jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in (y0, t, *values)))
+    return jnp.broadcast_arrays(
+        *(jnp.asarray(x, dtype) for x in (y0, t, *unwrapped(values)))
+    )
 
 
 def time_scale(rate: Array | float) -> float:

@@ -5,25 +5,27 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .. import _checks
+from .. import _checks, _trees
 from .._compiler import stage
 from .._warnings import warn_of
-from ..engine.diagnostics import NO_DOUBTS
-from ..engine.inputs import checked_start, first_start
-from ..engine.problem import Batch
-from ..engine.solve import Faults
-from ..engine.step import Scheme
+from ..engine.blocks import Block
+from ..engine.grid import Grid
+from ..engine.problem import Problem
+from ..engine.solution import solve_coupled
+from ..engine.step import Dynamics, build_dynamics
 from ..engine.times import Times
 from ..models.base import AbstractModel
+from ..models.per_path import per_path_arrays, with_values
 from ..solvers.fields import State
 from ..solvers.methods import Method
-from .differences import differences
-from .estimates import unless_failed
+from .estimates import Sample, average
 
 _PAPER = ("log_ode", "parabola_ode", "linear", "milstein", "euler")
 
@@ -114,29 +116,29 @@ def convergence(
         raise TypeError(f"steps must be a sequence of counts, got {steps!r}")
     counts = tuple(_checks.count("steps", n) for n in steps)
     fine_steps = _checks.count("fine_steps", fine_steps)
-    batch = Batch(
+    problem = Problem(
         model, y0, t1, key=key, paths=paths, steps=1, method=reference, dtype=dtype
     )
     labelled = _labelled(methods, model.default_method)
-    _check_jumps(batch.times, counts)
-    t0, one = batch.times.t0, first_start(batch.y0)
-    model, _ = checked_start(model, y0, t0.dtype)
-    schemes = [Scheme(model, method, t0, one) for method in labelled.values()]
+    times, start = problem.times, problem.first_start
+    _check_discontinuities(times, counts)
+    model = _trees.cast(model, times.t0.dtype)
+    coarse = [build_dynamics(model, each, times, start) for each in labelled.values()]
 
-    def scalar_payoff(y: State) -> Array:
-        value = jnp.asarray((payoff or model.test_payoff)(y), t0.dtype)
+    def scalar_payoff(y: State, own: list[Array]) -> Array:
+        function = payoff or with_values(model, own).test_payoff
+        value = jnp.asarray(function(y), times.t0.dtype)
         _checks.scalar("The payoff", value)
         return value
 
-    staged = stage(scalar_payoff, one)
-
-    cautions: dict[str, None] = {}
+    staged = stage(scalar_payoff, start, [x[0, ...] for x in per_path_arrays(model)])
+    cautions = []
 
     def measure(count: int) -> np.ndarray:
-        sizes = jnp.int32(count), jnp.int32(max(10, math.ceil(fine_steps / count)))
-        estimate, (failed, doubts) = differences(batch, schemes, staged, *sizes)
-        unless_failed((estimate, Faults(failed, NO_DOUBTS)), batch)
-        cautions.update(dict.fromkeys(doubts.sentences(int(sizes[0] * sizes[1]))))
+        ratio = max(10, math.ceil(fine_steps / count))
+        inputs = coarse, staged, np.int32(count), np.int32(ratio)
+        estimate, report = average(_errors, problem, *inputs, steps=count * ratio)
+        cautions.extend(report.sentences(paths, count * ratio))
         (square, bias), (square_stderr, bias_stderr) = map(
             np.asarray, (estimate.value, estimate.stderr)
         )
@@ -148,8 +150,31 @@ def convergence(
     opening = (
         "The reference solution is unsound: choose it by `reference` and `fine_steps`."
     )
-    warn_of((f"{opening} {sentence}" for sentence in cautions), stacklevel=3)
+    warn_of(f"{opening} {sentence}" for sentence in cautions)
     return Convergence(counts, *(dict(zip(labelled, t, strict=True)) for t in tables))
+
+
+def _errors(
+    block: Block,
+    problem: Problem,
+    coarse: list[Dynamics | None],
+    payoff: Callable,
+    count: Array,
+    ratio: Array,
+) -> Sample:
+    """Each path's squared error and payoff's error, of shape (block, 2, methods)."""
+    grid = Grid.of(_trees.replaced(problem.times, discontinuities=None), count, ratio)
+    fine, *others = solve_coupled(problem, block, grid, coarse, ratio)
+
+    def compare(ys: State, reference: State, own: list[Array]) -> Array:
+        y, reference = jax.tree.map(lambda y: y[-1], (ys, reference))
+        error = ravel_pytree(y)[0] - ravel_pytree(reference)[0]
+        return jnp.stack([jnp.sum(error**2), payoff(y, own) - payoff(reference, own)])
+
+    own = problem.inputs(block)[1]
+    errors = [jax.vmap(compare)(each.ys, fine.ys, own) for each in others]
+    # A method that ends outside the fields' domain still has an error to measure.
+    return Sample(jnp.stack(errors, axis=-1), jnp.zeros_like(fine.failed), fine.report)
 
 
 def _labelled(methods: Any, default: str) -> dict[str, Any]:
@@ -167,10 +192,10 @@ def _labelled(methods: Any, default: str) -> dict[str, Any]:
     return dict(methods)
 
 
-def _check_jumps(times: Times, counts: tuple[int, ...]) -> None:
-    if times.jumps is None:
+def _check_discontinuities(times: Times, counts: tuple[int, ...]) -> None:
+    if times.discontinuities is None:
         return
-    jumps = np.clip(np.asarray(times.jumps / times.span), 0, 1)
+    jumps = np.clip(np.asarray(times.discontinuities / times.span), 0, 1)
     for count in counts:
         if not np.allclose(jumps * count, np.round(jumps * count), rtol=1e-6):
             raise ValueError(

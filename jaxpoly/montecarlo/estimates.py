@@ -1,4 +1,4 @@
-"""Means and standard errors over paths, gathered block by block."""
+"""Monte Carlo estimates: means and standard errors, gathered block by block."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,17 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .. import _checks
+from .._compiler import compiled
 from .._printing import Printed
 from .._trees import nan_unless
-from .._warnings import warn_of
 from ..engine.blocks import Block
-from ..engine.diagnostics import REMEDIES
+from ..engine.diagnostics import Report
 from ..engine.noise import BATCHES
-from ..engine.problem import Batch
-from ..engine.solve import Faults
+from ..engine.problem import Problem
 
 
 class Estimate(Printed):
@@ -91,20 +90,28 @@ def pool(counts: Array, means: Array, squares: Array | float) -> Moments:
     return Moments(count[0], mean[0], spread.sum(axis=0))
 
 
-def batch_moments(
-    batch: Batch, sample: Callable[..., tuple[PyTree, Faults]], *inputs: PyTree
-) -> tuple[PyTree[Moments], Faults]:
-    """The moments of `sample` in each independent part of the paths, and their faults.
+class Sample(NamedTuple):
+    """A value for each path of a block, with the `failed` and `report` of its solve."""
 
-    `sample(block, *inputs)` gives the values of a block's paths, and their faults.
-    """
-    paths, together = batch.blocks.paths, batch.sampler.together
+    values: PyTree[Float[Array, "block *shape"]]
+    failed: Bool[Array, " block"]
+    report: Report
+
+
+Summary = tuple[PyTree[Moments], Report]  # the moments of each batch
+
+
+def summarise(
+    sample: Callable[..., Sample], problem: Problem, *inputs: PyTree
+) -> Summary:
+    """The moments of `sample(block, problem, *inputs)` over the problem's blocks."""
+    paths, together = problem.blocks.total, problem.sampler.together
     if paths % together:
         raise ValueError(f"paths must be even for the antithetic sampler, got {paths}")
     _checks.count("paths", paths, minimum=2 * together)
 
-    def one(block: Block, *inputs: PyTree) -> tuple[PyTree, Faults]:
-        tree, (failed, doubts) = sample(block, *inputs)
+    def one(block: Block, *inputs: PyTree) -> Summary:
+        tree, failed, report = sample(block, *inputs)
         for values in jax.tree.leaves(tree):
             failed |= ~jnp.isfinite(values).reshape(len(failed), -1).all(axis=1)
 
@@ -112,58 +119,73 @@ def batch_moments(
             shape = values.shape[1:]
             counts = block.real[::together].reshape(-1, BATCHES, *(1 for _ in shape))
             values = values.reshape(-1, BATCHES, together, *shape).mean(axis=2)
-            return pool(counts.astype(values.dtype), jnp.where(counts, values, 0), 0.0)
+            each = pool(counts.astype(values.dtype), jnp.where(counts, values, 0), 0.0)
+            return Moments(*(x[: paths // together] for x in each))
 
-        return jax.tree.map(moments, tree), Faults(failed, doubts).counted(block)
+        return jax.tree.map(moments, tree), report.counting(failed & block.real)
 
-    def gather(blocks: tuple[PyTree, Faults]) -> tuple[PyTree, Faults]:
-        def pooled(blocks: Moments) -> Moments:
-            return Moments(*(x[: paths // together] for x in pool(*blocks)))
-
-        return jax.tree.map(pooled, blocks[0], is_leaf=_is_moments), blocks[1].pooled()
-
-    return batch.blocks.map(one, gather, *inputs)
+    return problem.blocks.map(one, _pooled, problem, *inputs)
 
 
 def _is_moments(node: object) -> bool:
     return isinstance(node, Moments)
 
 
-def average(
-    batch: Batch, sample: Callable[..., tuple[PyTree, Faults]], *inputs: PyTree
-) -> tuple[Estimate, Faults]:
-    """The same, as an estimate of the mean. It is NaN if any path failed."""
-    tree, faults = batch_moments(batch, sample, *inputs)
+def _pooled(stacked: Summary) -> Summary:
+    moments = jax.tree.map(lambda x: pool(*x), stacked[0], is_leaf=_is_moments)
+    return moments, stacked[1].pooled()
 
-    def estimate(parts: Moments) -> tuple[Array, Array, Array]:
-        count, value, squares = pool(*parts)
-        if not batch.sampler.independent:
-            return value, batch_stderr(parts.mean), parts.mean
+
+@jax.jit
+def merged(first: Summary, second: Summary) -> Summary:
+    """The summary of two sets of paths together."""
+    return _pooled(jax.tree.map(lambda *x: jnp.stack(x), first, second))
+
+
+def average(
+    sample: Callable[..., Sample], problem: Problem, *inputs: PyTree, steps: int = 0
+) -> tuple[Estimate, Report]:
+    """The mean of `sample`, a function at the top level of one of our modules.
+
+    If a path failed, that is an error, or NaN under `jit`. `steps` is what a path
+    costs, if that is not the problem's own.
+    """
+    first, *others = problem.parts(steps or problem.steps, *inputs)
+    if others:
+        summary = _summarise(sample, first, *inputs)
+        for part in others:
+            summary[1].refuse_failures(int(part.blocks.first))  # which waits for it
+            summary = merged(summary, _summarise(sample, part, *inputs))
+        estimate, report = _estimate(summary, problem.sampler.independent)
+    else:
+        estimate, report = _average(sample, problem, *inputs)
+    report.refuse_failures(problem.blocks.total)
+    return estimate, report
+
+
+_summarise = compiled(summarise)
+
+
+@compiled
+def _average(
+    sample: Callable[..., Sample], problem: Problem, *inputs: PyTree
+) -> tuple[Estimate, Report]:
+    return _estimate(summarise(sample, problem, *inputs), problem.sampler.independent)
+
+
+@jax.jit(static_argnums=1)
+def _estimate(summary: Summary, independent: bool) -> tuple[Estimate, Report]:
+    tree, report = summary
+
+    def estimate(batches: Moments) -> tuple[Array, Array, Array]:
+        count, value, squares = pool(*batches)
+        if not independent:
+            return value, batch_stderr(batches.mean), batches.mean
         stderr = jnp.sqrt(lax.stop_gradient(squares) / (count - 1) / count)
-        return value, stderr, parts.mean
+        return value, stderr, batches.mean
 
     leaves, structure = jax.tree.flatten(tree, _is_moments)
     whole = [structure.unflatten(x) for x in zip(*map(estimate, leaves), strict=True)]
-    value, stderr, batches = nan_unless(faults.failed == 0, whole)
-    count = faults.doubts.unreliable
-    unreliable = jax.tree.map(lambda x: jnp.full_like(x, count), value)
-    return Estimate(value, stderr, batches, unreliable), faults
-
-
-def refuse_failures(failed: Array, paths: int) -> None:
-    """Raise if paths are known to have failed: dropping them would bias a mean."""
-    if count := _checks.concrete(failed):
-        raise ValueError(
-            f"{count} of {paths} paths overflowed, left the domain of the drift or "
-            "diffusion, or gave a non-finite payoff or tracked value; an average "
-            "without them would be biased. `simulate` with the same arguments shows "
-            "where, and a tracked value must be finite at every saved time. " + REMEDIES
-        )
-
-
-def unless_failed(result: tuple[Estimate, Faults], batch: Batch) -> Estimate:
-    """The estimate, with an error if paths failed and a warning for each doubt."""
-    estimate, (failed, doubts) = result
-    refuse_failures(failed, batch.blocks.paths)
-    warn_of(doubts.sentences(batch.steps))
-    return estimate
+    value, stderr, batches = nan_unless(report.failed == 0, whole)
+    unreliable = jax.tree.map(lambda x: jnp.full_like(x, report.unreliable), value)
+    return Estimate(value, stderr, batches, unreliable), report

@@ -10,16 +10,16 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._compiler import compiled, stage
+from .._compiler import stage
 from .._warnings import warn_of
 from ..engine.blocks import Block
-from ..engine.discontinuities import missed_jumps
-from ..engine.functions import as_real, check_arguments
-from ..engine.problem import Batch
-from ..engine.solve import Faults, solve
+from ..engine.discontinuities import missed_discontinuities
+from ..engine.inputs import as_real, check_arguments
+from ..engine.problem import Problem
+from ..engine.solution import solve
 from ..models.base import AbstractModel
 from ..solvers.methods import Method
-from .estimates import Estimate, average, unless_failed
+from .estimates import Estimate, Sample, average
 from .multilevel.search import MAX_WORK, sizes, to_tolerance
 
 
@@ -75,12 +75,12 @@ def expectation(
     """
     if not callable(payoff):
         raise TypeError(f"payoff must be a function of one path's ys, got {payoff!r}")
-    batch = Batch(
+    problem = Problem(
         model,
         y0,
         t1,
         key=key,
-        **sizes(paths, steps, tolerance, y0),
+        **sizes(paths, steps, tolerance, model, y0),
         method=method,
         sampler=sampler,
         t0=t0,
@@ -90,21 +90,20 @@ def expectation(
         mesh=mesh,
         block_size=block_size,
     )
-    staged = _staged(payoff, batch)
+    staged = _staged(payoff, problem)
     if tolerance is None:
-        warn_of(missed_jumps(batch), stacklevel=3)
-        return unless_failed(expected(staged, batch), batch)
-    return to_tolerance(staged, batch, model, steps, tolerance, max_work)
+        return expected(staged, problem)
+    return to_tolerance(staged, problem, model, steps, tolerance, max_work)
 
 
-def _staged(payoff: Callable, batch: Batch) -> Callable:
+def _staged(payoff: Callable, problem: Problem) -> Callable:
     """The payoff as a function of one path's ys and tracked values."""
-    dtype = batch.times.t0.dtype
-    names = ("ys",) if batch.tracking.track is None else ("ys", "tracked")
+    dtype = problem.times.t0.dtype
+    names = ("ys",) if problem.dynamics.tracking.track is None else ("ys", "tracked")
     check_arguments("payoff", payoff, *names)
     return stage(
         lambda *x: _stacked(as_real("payoff", payoff(*x[: len(names)]), dtype)),
-        *batch.saved_shapes(),
+        *problem.saved_shapes(),
     )
 
 
@@ -115,12 +114,14 @@ def _stacked(value: PyTree) -> PyTree:
     return value
 
 
-@compiled
-def expected(payoff: Callable, batch: Batch) -> tuple[Estimate, Faults]:
-    """The mean of a staged `payoff(ys, tracked)` over the batch, and its faults."""
+def expected(payoff: Callable, problem: Problem) -> Estimate:
+    """The mean of a staged `payoff(ys, tracked)`, with a warning for each doubt."""
+    warn_of(missed_discontinuities(problem))
+    estimate, report = average(_payoffs, problem, payoff)
+    warn_of(report.sentences(problem.blocks.total, problem.steps))
+    return estimate
 
-    def sample(block: Block, payoff: Callable, batch: Batch) -> tuple[PyTree, Faults]:
-        ys, tracked, faults = solve(batch, block)
-        return jax.vmap(payoff)(ys, tracked), faults
 
-    return average(batch, sample, payoff, batch)
+def _payoffs(block: Block, problem: Problem, payoff: Callable) -> Sample:
+    ys, tracked, failed, report = solve(problem, block)
+    return Sample(jax.vmap(payoff)(ys, tracked), failed, report)

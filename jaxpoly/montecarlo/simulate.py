@@ -2,26 +2,26 @@
 
 import contextlib
 import functools
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import psutil
+from jax import lax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .. import _checks, _trees
+from .. import _trees
 from .._compiler import compiled
 from .._printing import Printed
-from .._warnings import SimulationWarning, warn_of
+from .._progress import track as with_progress
+from .._warnings import warn_of
 from ..engine.blocks import Block
-from ..engine.diagnostics import REMEDIES
-from ..engine.discontinuities import missed_jumps
-from ..engine.problem import Batch
-from ..engine.solve import Faults, solve
+from ..engine.diagnostics import Report
+from ..engine.discontinuities import missed_discontinuities
+from ..engine.problem import Problem
+from ..engine.solution import solve
 from ..models.base import AbstractModel
 from ..solvers.methods import Method
 
@@ -66,9 +66,9 @@ def simulate(
 ) -> Paths:
     """Simulate paths of a model from `y0` at `t0`.
 
-    Path i depends on the key and i alone. New parameters, start values, times and
-    keys reuse the compiled code. Paths that fail are kept as they are, counted in
-    `failed` and, outside `jit`, reported by a warning.
+    Path i's noise depends on the key, the grid and i alone. New parameters, start
+    values, times and keys reuse the compiled code. Paths that fail are kept as they
+    are, counted in `failed` and, outside `jit`, reported by a warning.
 
     Args:
         model: An `IGBM`, an `SDE`, or any other `AbstractModel`.
@@ -99,7 +99,7 @@ def simulate(
     >>> jp.simulate(model, 0.06, 5, key=key, paths=9, steps=10, save_at=[1, 5]).ys.shape
     (9, 2)
     """
-    batch = Batch(
+    problem = Problem(
         model,
         y0,
         t1,
@@ -115,21 +115,30 @@ def simulate(
         mesh=mesh,
         block_size=block_size,
     )
-    check_memory(batch)
-    warn_of(missed_jumps(batch), stacklevel=3)
-    (ys, tracked), (count, doubts) = paths_from(batch, np.uint32(0))
-    if failed := _checks.concrete(count):
-        warnings.warn(
-            f"{failed} of {paths} paths overflowed or left the domain of the drift or "
-            f"diffusion{'' if track is None else ', or of a tracker'}. They are kept "
-            "as they are, most as NaN. " + REMEDIES,
-            SimulationWarning,
-            stacklevel=2,
-        )
-    warn_of(doubts.sentences(steps), stacklevel=3)
+    (ys, tracked), report = all_paths(problem)
+    warn_of(report.sentences(paths, steps))
     ts = _trees.as_times(t1 if save_at is None else save_at)
-    ts = jnp.asarray(ts, batch.times.t0.dtype)
-    return Paths(ts, ys, count, doubts.unreliable, tracked)
+    ts = jnp.asarray(ts, problem.times.t0.dtype)
+    return Paths(ts, ys, report.failed, report.unreliable, tracked)
+
+
+def all_paths(problem: Problem, show: bool = False) -> tuple[PyTree, Report]:
+    """The paths' states and tracked values. `show` asks for a progress bar."""
+    _check_memory(problem)
+    warn_of(missed_discontinuities(problem))
+    # On a mesh the result stays sharded, which joining parts would undo.
+    parts = [problem] if problem.blocks.mesh else problem.parts(problem.steps)
+    if len(parts) == 1:
+        return _paths(problem)
+    parts = with_progress(parts, "Simulating", show)
+    results = [jax.block_until_ready(_paths(part)) for part in parts]
+    return _joined(results, problem.blocks.total)
+
+
+def compile_paths(problem: Problem) -> None:
+    """Run the problem's first part, so that a timing of `all_paths` is of running."""
+    _check_memory(problem)
+    jax.block_until_ready(_paths(problem.parts(problem.steps)[0]))
 
 
 @functools.cache
@@ -142,30 +151,35 @@ def _memory(mesh: Mesh | None) -> int:
     return psutil.virtual_memory().total * (1 if mesh is None else jax.process_count())
 
 
-def check_memory(batch: Batch) -> None:
+def _check_memory(problem: Problem) -> None:
     """Refuse an output that cannot fit beside the copy that assembling it takes."""
-    paths, memory = batch.blocks.paths, _memory(batch.blocks.mesh)
-    needed = 2 * paths * batch.blocks.work.saved
+    paths, memory = problem.blocks.paths, _memory(problem.blocks.mesh)
+    needed = 2 * paths * problem.blocks.work.saved
     if needed > memory:
         raise ValueError(
-            f"paths={paths} with {len(batch.times.saved)} saved times needs "
+            f"paths={paths} with {len(problem.times.saved)} saved times needs "
             f"{needed / 1e9:.1f} GB, and memory holds {memory / 1e9:.1f} GB: lower "
             "paths, shorten save_at, or use expectation, which keeps no paths"
         )
 
 
 @compiled
-def paths_from(batch: Batch, first: ArrayLike) -> tuple[PyTree, Faults]:
-    """The states and tracked values of paths from `first` on, and their faults."""
-    paths = batch.blocks.paths
+def _paths(problem: Problem) -> tuple[PyTree, Report]:
+    def one(block: Block, problem: Problem) -> tuple[PyTree, Report]:
+        ys, tracked, failed, report = solve(problem, block)
+        return (ys, tracked), report.counting(failed & block.real)
 
-    def one(block: Block, batch: Batch) -> tuple[PyTree, Faults]:
-        block = Block(block.index + first, block.real, block.plan)
-        ys, tracked, faults = solve(batch, block)
-        return (ys, tracked), faults.counted(block)
+    return problem.blocks.map(
+        one, lambda x: _gathered(x, problem.blocks.paths), problem
+    )
 
-    def gather(blocks: tuple[PyTree, Faults]) -> tuple[PyTree, Faults]:
-        ys = jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:paths], blocks[0])
-        return ys, blocks[1].pooled()
 
-    return batch.blocks.map(one, gather, batch)
+def _gathered(stacked: tuple[PyTree, Report], paths: int) -> tuple[PyTree, Report]:
+    """Blocks or parts along the leading axis as one result, less the padding."""
+    ys = jax.tree.map(lambda y: lax.collapse(y, 0, 2)[:paths], stacked[0])
+    return ys, stacked[1].pooled()
+
+
+@jax.jit(static_argnums=1)
+def _joined(results: list, paths: int) -> tuple[PyTree, Report]:
+    return _gathered(jax.tree.map(lambda *x: jnp.stack(x), *results), paths)

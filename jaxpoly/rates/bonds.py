@@ -14,11 +14,11 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from .. import _checks, _trees
 from .._printing import Printed
 from .._warnings import warn_of
-from ..engine.discontinuities import missed_jumps
-from ..engine.inputs import PerPath, first_start, working_dtype
-from ..engine.problem import Batch
+from ..engine.inputs import extreme_paths, working_dtype
+from ..engine.problem import Problem
 from ..models.base import AbstractModel
-from ..montecarlo.estimates import Estimate, derived, unless_failed
+from ..models.per_path import PerPath, of_path
+from ..montecarlo.estimates import Estimate, derived
 from ..montecarlo.expectation import expected
 from ..montecarlo.multilevel.search import MAX_WORK, sizes, to_tolerance
 from ..solvers.methods import Method
@@ -56,19 +56,19 @@ def bond_prices(
     [0.943 0.773]
     """
     _checks.non_negative("maturities", maturities := _trees.plain(maturities))
-    _checks.scalar("y0", first_start(y0))
+    _checks.scalar("y0", of_path(y0))
     dtype = working_dtype(dtype, model, y0)
     maturities = jnp.asarray(maturities, dtype)
     if maturities.size == 0:
         raise ValueError("maturities must hold at least one time")
     times = jnp.sort(maturities.ravel())
     shifted = integrated(shift, times)
-    batch = Batch(
+    problem = Problem(
         model,
         y0,
         jnp.where(times[-1] > 0, times[-1], 1),
         key=key,
-        **sizes(paths, steps, tolerance, y0),
+        **sizes(paths, steps, tolerance, model, y0),
         method=method,
         sampler=sampler,
         save_at=times,
@@ -78,15 +78,14 @@ def bond_prices(
         block_size=block_size,
     )
     if tolerance is None:
-        warn_if_unreliable(model, first_start(y0), times[-1], steps)
-        warn_of(missed_jumps(batch), stacklevel=3)
+        for each, start in extreme_paths(model, y0):
+            warn_if_unreliable(each, start, times[-1], steps)
         # With the shift kept outside, its derivatives need no pass over the paths.
-        estimate = unless_failed(expected(Partial(_discounts, None), batch), batch)
-        estimate = _grown(estimate, shifted)
+        estimate = _grown(expected(Partial(_discounts, None), problem), shifted)
     else:
         warn_if_unreliable(model, y0, times[-1], None)
         payoff = Partial(_discounts, shifted)
-        estimate = to_tolerance(payoff, batch, model, steps, tolerance, max_work)
+        estimate = to_tolerance(payoff, problem, model, steps, tolerance, max_work)
     place = jnp.argsort(jnp.argsort(maturities.ravel())).reshape(maturities.shape)
     return jax.tree.map(lambda x: x[..., place], estimate)
 

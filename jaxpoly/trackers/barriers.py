@@ -86,8 +86,8 @@ class Survival(BuiltinTracker):
         lower, upper = scalar("lower", self.lower, t0), scalar("upper", self.upper, t0)
         if lower is not None and upper is not None:
             _check_corridor(lower, upper, times)
-        return self.replacing(
-            lower=lower, upper=upper, of=scalar("of", self.of, t0, y0)
+        return _trees.replaced(
+            self, lower=lower, upper=upper, of=scalar("of", self.of, t0, y0)
         )
 
     def _level(self, t: Array, y: State) -> Any:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._trees import combine
-from ..engine.step import Scheme
+from .._trees import combine, replaced
+from ..engine.scheme import Scheme
 from ..engine.times import Times
 from ..engine.tracking import (
     AbstractTracker,
@@ -45,7 +45,7 @@ class Integral(BuiltinTracker):
     def staged(self, times: Times, y0: State) -> Self:
         if self.f is None:
             return self
-        return self.replacing(f=staged_function("Integral's f", self.f, times.t0, y0))
+        return replaced(self, f=staged_function("Integral's f", self.f, times.t0, y0))
 
     def specialised(self, scheme: Scheme) -> AbstractTracker:
         if self.f is None and scheme.integral is not None:

@@ -142,7 +142,7 @@ def test_errors_shrink(model, method):
     sizes = {"key": KEY, "paths": 256, "steps": [4, 32], "fine_steps": 512}
     study = jp.convergence(case.model, case.y0, 1, methods=methods, **sizes)
     coarse, fine = study.strong["it"]
-    assert fine < max(coarse * 8**-0.4, 1e-3)
+    assert fine < coarse * 8**-0.4 or coarse < 1e-14  # exact, as GBM's own step is
 
 
 def test_the_outsiders_method_works_in_diffrax():

@@ -9,7 +9,7 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxpoly as jp
-from jaxpoly.engine.problem import Batch
+from jaxpoly.engine.problem import Problem
 from tests.models.references import HESTON, cir_bond, heston_call, slopes, vasicek_bond
 from tests.stats import assert_mean
 
@@ -136,7 +136,7 @@ def test_a_mesh_gives_the_same_paths():
 def test_an_unsound_method_warns(rough, smooth, y0):
     def run(model, method):
         """What every simulation does first."""
-        Batch(model, y0, 1, key=KEY, paths=2, steps=64, method=method)
+        Problem(model, y0, 1, key=KEY, paths=2, steps=64, method=method)
 
     with pytest.warns(jp.SimulationWarning, match="Leave method out"):
         run(rough, "euler")

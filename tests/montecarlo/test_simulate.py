@@ -82,10 +82,10 @@ def test_exact_moments_at_times_off_the_grid():
     )
 )
 def test_grid_lands_on_every_saved_time_in_short_steps(times):
-    grid = Grid(Times(jnp.array(0.0), jnp.array(1.0), jnp.array(times), None), 7)
+    grid = Grid.of(Times(jnp.array(0.0), jnp.array(1.0), jnp.array(times), None), 7)
     t, h = (
         np.asarray(x)[: grid.reached[-1]]
-        for x in jax.vmap(grid.cell)(jnp.arange(10, dtype="int32"))
+        for x in jax.vmap(grid.step)(jnp.arange(10, dtype="int32"))
     )
     ends = np.append(0, t + h)
     np.testing.assert_allclose(ends[:-1], t, atol=1e-15)

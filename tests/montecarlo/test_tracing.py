@@ -262,3 +262,37 @@ def test_valid_calls_pass_jaxs_debugging_checks(sampler):
         )(jnp.ones(2), jax.random.key(2))
     assert bonds.value[0] == 1
     assert paths.failed == 0
+
+
+def test_a_subclass_with_other_fields_loses_them_too():
+    class Still(jp.IGBM):
+        def fields(self, calculus):
+            return jp.IGBM(0, 0, 0).fields(calculus)
+
+    assert end(Still(1, 0, 1), method="euler") == 1
+
+
+def test_a_change_to_the_dict_given_as_args_counts(compilations):
+    args = {"rate": 1.0, "more": [0.5]}
+    sde = ode(lambda t, y, args: args["rate"] + args["more"][0], args)
+    assert end(sde, method="euler") == pytest.approx(2.5)
+    compilations()
+    args["rate"] = 2.0
+    assert end(sde, method="euler") == pytest.approx(3.5)
+    assert not compilations()
+    args["more"][0] = 1.5
+    assert jax.tree.leaves(sde) == [1.5, 2]
+    assert jax.tree.map(lambda x: 2 * x, sde).args == {"rate": 4, "more": [3]}
+    assert args == {"rate": 2.0, "more": [1.5]}
+    assert type(args["rate"]) is float
+
+
+def test_results_and_models_share_no_memory_with_the_callers_arrays():
+    buffer = np.linspace(0.1, 0.9, 32)  # JAX shares an array that is well aligned
+    times = buffer[-buffer.ctypes.data % 64 // 8 :][:2]
+    before = times.copy()
+    paths = jp.simulate(MODEL, 0.06, 1, save_at=times, **SMALL)
+    sde = jp.SDE(MODEL.drift, MODEL.diffusion, calculus="ito", jump_ts=times)
+    held = paths.ts, sde.jump_ts, jp.GBM(times, 0.1).mu
+    times[:] = 0
+    np.testing.assert_array_equal(held, [before] * 3)

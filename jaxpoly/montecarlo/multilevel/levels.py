@@ -1,10 +1,10 @@
-"""Which solves to run next, so that sampling error and bias stay within a tolerance.
+"""Multilevel Monte Carlo: which solves to run next, to stay within a tolerance.
 
-Rung l of the ladder has 2^l times the steps of rung 0. A rung's gap is the mean of its
-payoff less that of the rung below, on the same Brownian path. The estimate is the mean
-on a base rung plus the gaps up to a top one (Giles, "Multilevel Monte Carlo path
-simulation", 2008), and its bias is the sum of all the gaps beyond. Base and top are
-chosen to need the least work, and may be the same rung.
+Level l has 2^l times the steps of level 0. Its level difference is the mean of its
+payoff less that of the level below, on the same Brownian path. The estimate is the mean
+on a base level plus the differences up to a top one (Giles, "Multilevel Monte Carlo
+path simulation", 2008), and its bias is the sum of all the differences beyond. Base and
+top are chosen to need the least work, and may be the same level.
 
 All here is NumPy, and the payoff is a vector: each entry must meet the tolerance.
 """
@@ -16,21 +16,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bias import Gaps
-from .moments import Tally, Vector
+from .bias import Differences
+from .moments import RunningMoments, Vector
 
-_FEWEST_RUNGS = 4
+_FEWEST_LEVELS = 4  # three differences: two for a ratio, and one to test it
 _GROWTH = 3  # paths grow by at most this multiple of themselves before the next look
-_SETTLED = 2**11  # steps, by which gaps that are going to shrink have begun to
+_SETTLED = 2**11  # steps, by which differences that are going to shrink have begun to
 _SOBOL_RATE = 1.75  # about the power of the paths at which Sobol's variance falls
-_PROBING = 1 / 10  # of the work, spent on the rung above the top to test the bias
+_PROBING = 1 / 10  # of the work, spent on the level above the top to test the bias
 _SPARSE_WORK = 2**21  # path-steps, before a payoff that seldom varies is believed
 
 
 class Run(NamedTuple):
-    """More paths for a rung: alone, or coupled to the rung below to measure its gap."""
+    """More paths for a level: alone, or coupled to the level below."""
 
-    rung: int
+    level: int
     coupled: bool
     paths: int
 
@@ -51,19 +51,19 @@ class Sum(NamedTuple):
 
 
 @dataclasses.dataclass
-class Ladder:
+class Hierarchy:
     """What has been measured so far.
 
     Attributes:
-        steps: The steps on rung 0.
+        steps: The steps on level 0.
         independent: Whether the paths are, unlike Sobol's.
-        pilot: The paths of a rung's first run. Every run is a multiple of it.
+        pilot: The paths of a level's first run. Every run is a multiple of it.
         eps: The precision of the solves.
         spent: The path-steps so far.
-        values: The payoff on each rung.
-        gaps: The gap on each rung but the first.
-        shared: For each gap, twice its covariance with the payoff on the rung below,
-            summed over the paths that both hold.
+        values: The payoff on each level.
+        differences: The difference on each level but the first.
+        shared: For each difference, twice its covariance with the payoff on the level
+            below, summed over the paths that both hold.
     """
 
     tolerance: float
@@ -72,59 +72,67 @@ class Ladder:
     pilot: int
     eps: float
     spent: float = 0
-    values: dict[int, Tally] = dataclasses.field(default_factory=dict)
-    gaps: dict[int, Tally] = dataclasses.field(default_factory=dict)
+    values: dict[int, RunningMoments] = dataclasses.field(default_factory=dict)
+    differences: dict[int, RunningMoments] = dataclasses.field(default_factory=dict)
     shared: dict[int, Vector] = dataclasses.field(default_factory=dict)
 
     def cost(self, run: Run) -> float:
         """In path-steps."""
-        return run.paths * self.steps * 2**run.rung * (1.5 if run.coupled else 1)
+        return run.paths * self.steps * 2**run.level * (1.5 if run.coupled else 1)
 
     def taken(self, run: Run) -> int:
         """How many such paths have been run."""
-        tally = (self.gaps if run.coupled else self.values).get(run.rung)
-        return tally.paths if tally else 0
+        sample = (self.differences if run.coupled else self.values).get(run.level)
+        return sample.paths if sample else 0
 
     def first(self, run: Run) -> int:
         """The number of its first path.
 
-        A coupled run on new paths adds to the rung's values too. But Sobol points are
-        even only from the start, so it repeats those that the rung has run alone.
+        A coupled run on new paths adds to the level's values too. But Sobol points are
+        even only from the start, so it repeats those that the level has run alone.
         """
         return self.taken(run._replace(coupled=False) if self.independent else run)
 
-    def record(self, run: Run, values: Tally, gaps: Tally, coarse: Tally) -> None:
-        """Add a run. Its coarse solves, if independent, serve the rung below too."""
+    def record(
+        self,
+        run: Run,
+        values: RunningMoments,
+        differences: RunningMoments,
+        coarse: RunningMoments,
+    ) -> None:
+        """Add a run. Its coarse solves, if independent, serve the level below too."""
 
-        def add(tallies: dict[int, Tally], new: Tally) -> None:
-            old = tallies.get(run.rung)
-            tallies[run.rung] = old + new if old else new
+        def add(moments: dict[int, RunningMoments], new: RunningMoments) -> None:
+            old = moments.get(run.level)
+            moments[run.level] = old + new if old else new
 
         self.spent += self.cost(run)
         if self.first(run) == self.taken(run._replace(coupled=False)):
             add(self.values, values)
         if run.coupled:
-            add(self.gaps, gaps)
+            add(self.differences, differences)
         if run.coupled and self.independent:
-            self.values[run.rung - 1] += coarse
-            cross = run.paths**2 * (values.variance - coarse.variance - gaps.variance)
-            self.shared[run.rung] = self.shared.get(run.rung, 0) + cross
+            self.values[run.level - 1] += coarse
+            cross = run.paths**2 * (
+                values.variance - coarse.variance - differences.variance
+            )
+            self.shared[run.level] = self.shared.get(run.level, 0) + cross
 
-    def terms(self, base: int, top: int) -> list[Tally]:
+    def terms(self, base: int, top: int) -> list[RunningMoments]:
         """The samples whose means add up to the estimate."""
-        return [self.values[base], *(self.gaps[i + 1] for i in range(base, top))]
+        return [self.values[base], *(self.differences[i + 1] for i in range(base, top))]
 
     def next_run(self) -> tuple[Run | None, Sum | None]:
         """What to run now, or None if done, and the sum that this is working on."""
-        rungs = len(self.values)
-        higher = Run(rungs, rungs > 0, self.pilot)
-        if rungs < _FEWEST_RUNGS:
+        levels = len(self.values)
+        higher = Run(levels, levels > 0, self.pilot)
+        if levels < _FEWEST_LEVELS:
             return higher, None
         best = min(self.sums(), key=lambda each: (each.work, self._error(each)))
-        # A top needs a rung above it, but that can wait until it is cheap or all else
-        # is done: early gaps are mostly noise, and the choice may yet come down.
+        # A top needs a level above it, but that can wait until it is cheap or all else
+        # is done: early differences are mostly noise, and the choice may come down.
         due = not best.shortfall or self.cost(higher) <= _PROBING * self.spent
-        if (best.top == rungs - 1 and due) or best.work == math.inf:
+        if (best.top == levels - 1 and due) or best.work == math.inf:
             return higher, best
         runs = best.shortfall or self._checks(best)
         if not runs:
@@ -135,13 +143,13 @@ class Ladder:
     def sums(self) -> Iterator[Sum]:
         """Every choice of base and top."""
         bases = self._bases()
-        for top, bias in self._gaps().biases():
-            probe = Run(top + 1, True, 0 if top + 1 in self.gaps else self.pilot)
-            for base in (rung for rung in bases if rung <= top):
-                # Give a noisy gap the benefit of the doubt, and measure it first.
-                runs = self._shortfall(base, top, bias.hoped, bias.reach)
+        for top, bias in self._differences().biases():
+            probe = Run(top + 1, True, 0 if top + 1 in self.differences else self.pilot)
+            for base in (level for level in bases if level <= top):
+                # Give a noisy difference the benefit of the doubt, and measure it.
+                runs = self._shortfall(base, top, bias.hoped, bias.tail)
                 if runs == []:
-                    runs = self._shortfall(base, top, bias.size, bias.reach)
+                    runs = self._shortfall(base, top, bias.size, bias.tail)
                 work = math.inf if runs is None else sum(map(self.cost, [*runs, probe]))
                 if runs and not bias.known:
                     runs = [x for x in runs if x[:2] == (top, True)] or runs
@@ -156,7 +164,7 @@ class Ladder:
         return apart + self._overlap(chosen.base, chosen.top)
 
     def plain_paths(self, chosen: Sum) -> float:
-        """The paths that the top rung would need alone."""
+        """The paths that the top level would need alone."""
         base, top = self.values[chosen.base], self.values[chosen.top]
         allowed = self._allowed(np.minimum(chosen.bias, self.tolerance / 2))
         if not self.independent:  # Sobol points gain more, the more there are
@@ -168,36 +176,39 @@ class Ladder:
         return max(np.max(each / allowed), self.pilot)
 
     def size(self) -> float:
-        """A typical magnitude of the payoff, on the rung where it is least."""
+        """A typical magnitude of the payoff, on the level where it is least."""
         return min(np.median(abs(x.means), axis=0).max() for x in self.values.values())
 
     def is_stalled(self) -> bool:
-        """Whether the gaps have not shrunk, at steps so short that they should."""
-        settled = len(self.gaps) and self.steps * 2 ** len(self.gaps) >= _SETTLED
-        return bool(settled) and self._gaps().are_stalled()
+        """Whether the differences do not shrink, at steps so short that they should."""
+        settled = (
+            len(self.differences)
+            and self.steps * 2 ** len(self.differences) >= _SETTLED
+        )
+        return bool(settled) and self._differences().are_stalled()
 
     def _bases(self) -> list[int]:
-        """The rungs, less those that look cheap only because they missed rare paths."""
-        fullest = max(self.values.values(), key=lambda tally: tally.paths)
+        """The levels, less those that look cheap because they missed rare paths."""
+        fullest = max(self.values.values(), key=lambda sample: sample.paths)
         return [
-            rung
-            for rung, tally in self.values.items()
-            if tally is fullest or not np.any(tally.sparse & fullest.varies)
+            level
+            for level, sample in self.values.items()
+            if sample is fullest or not np.any(sample.sparse & fullest.varies)
         ]
 
     def _overlap(self, base: int, top: int) -> Vector:
         """The variance that a sum gains, if any, from paths in its first two terms."""
         if base == top or not self.independent:
             return np.zeros_like(self.values[base].mean)
-        pairs = self.values[base].paths * self.gaps[base + 1].paths
+        pairs = self.values[base].paths * self.differences[base + 1].paths
         return np.maximum(self.shared[base + 1], 0) / pairs
 
     def _error(self, chosen: Sum) -> float:
         return np.max(chosen.bias + 2 * self.variance(chosen) ** 0.5)
 
-    def _gaps(self) -> Gaps:
-        rounding = 16 * self.eps * abs(self.values[len(self.gaps)].mean)
-        return Gaps(self.gaps, rounding, self.tolerance)
+    def _differences(self) -> Differences:
+        rounding = 16 * self.eps * abs(self.values[len(self.differences)].mean)
+        return Differences(self.differences, rounding, self.tolerance)
 
     def _allowed(self, bias: Vector) -> Vector:
         """The variance at which an error with this bias is within tolerance.
@@ -211,7 +222,7 @@ class Ladder:
         return (self.tolerance * room / (1.751 + 0.303 * room**7)) ** 2
 
     def _shortfall(
-        self, base: int, top: int, bias: Vector, reach: Vector
+        self, base: int, top: int, bias: Vector, tail: Vector
     ) -> list[Run] | None:
         """The cheapest runs that would do, unless the bias takes over half the room."""
         if not np.all(bias <= self.tolerance / 2):
@@ -221,7 +232,7 @@ class Ladder:
         parts = dict(zip(runs, variances, strict=True))
         parts[runs[0]] = parts[runs[0]] + self._overlap(base, top)
         last = Run(top, True, 1)  # its noise is also noise in the estimated bias
-        parts[last] = parts.get(last, 0) + reach**2 * self.gaps[top].cautious
+        parts[last] = parts.get(last, 0) + tail**2 * self.differences[top].cautious
         shares = np.array(list(parts.values())) / self._allowed(bias)
         if np.all(shares.sum(axis=0) <= 1):
             return []
@@ -245,13 +256,13 @@ class Ladder:
         """The runs that a sum within the tolerance needs before it is believed."""
         runs, base = [], self.values[chosen.base]
         sparse = [Run(chosen.base, False, 1)] if base.sparse.any() else []
-        for rung in range(min(chosen.base + 1, chosen.top), chosen.top + 1):
-            if np.any(self.gaps[rung].sparse & base.varies):
-                sparse.append(Run(rung, True, 1))
+        for level in range(min(chosen.base + 1, chosen.top), chosen.top + 1):
+            if np.any(self.differences[level].sparse & base.varies):
+                sparse.append(Run(level, True, 1))
         for run in sparse:
             enough = int(_SPARSE_WORK / self.cost(run))
             runs.append(run._replace(paths=enough - self.taken(run)))
-        probe, above = Run(chosen.top + 1, True, 1), self.gaps[chosen.top + 1]
+        probe, above = Run(chosen.top + 1, True, 1), self.differences[chosen.top + 1]
         work = sum(
             self.cost(Run(i, i > chosen.base, term.paths))
             for i, term in enumerate(self.terms(chosen.base, chosen.top), chosen.base)

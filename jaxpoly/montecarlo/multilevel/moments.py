@@ -10,7 +10,7 @@ Vector = Float[np.ndarray, " entries"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Tally:
+class RunningMoments:
     """A sample of vectors, in equal and independent batches.
 
     Attributes:
@@ -25,12 +25,12 @@ class Tally:
     scatter: Float[np.ndarray, "batches entries"]
     together: int | None
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "RunningMoments") -> "RunningMoments":
         paths = self.paths + other.paths
         share, shift = other.paths / paths, other.means - self.means
         own = (1 - share) * (self.scatter + share * shift**2)
         means, scatter = self.means + share * shift, own + share * other.scatter
-        return Tally(paths, means, scatter, self.together)
+        return RunningMoments(paths, means, scatter, self.together)
 
     @functools.cached_property
     def mean(self) -> Vector:

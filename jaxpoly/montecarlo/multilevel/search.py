@@ -1,10 +1,10 @@
-"""An expectation to a tolerance: running what the ladder asks for, within limits."""
+"""An expectation to a tolerance: running the levels that it needs, within limits."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,23 +14,23 @@ from ... import _checks
 from ..._compiler import inside_jit
 from ..._progress import bar
 from ..._warnings import warn_of
-from ...engine.blocks import Blocks
-from ...engine.diagnostics import NO_DOUBTS, Doubts
+from ...engine.diagnostics import NOTHING_TO_REPORT, Report
 from ...engine.grid import Grid
-from ...engine.inputs import PerPath, first_start
-from ...engine.problem import Batch
-from ...engine.solve import Faults
+from ...engine.problem import Problem
 from ...engine.times import Times, check_resolution
 from ...models.base import AbstractModel
-from ..estimates import Estimate, refuse_failures
-from .coupled import Chunks, values_and_gaps
-from .levels import Ladder, Run, Sum
-from .moments import Tally
+from ...models.per_path import per_path_arrays
+from ..estimates import Estimate
+from .coupled import Level, sample_level
+from .levels import Hierarchy, Run, Sum
+from .moments import RunningMoments
 
 MAX_WORK = 1e10
 
-_PILOT, _WIDE = 2**11, 2**17  # paths at once; the second needs its own compiling
-_LONG_RUN, _ONE_CALL = 2**27, 2**24  # path-steps
+# Paths at once: the fewest whose 32 batches give a variance, and enough to fill a CPU.
+_PILOT, _WIDE = 2**11, 2**17
+_LONG_RUN = 2**27  # path-steps, which repay the second or so of compiling for _WIDE
+_ONE_CALL = 2**24  # path-steps, between which Ctrl-C and the progress bar get a turn
 _MOST_PATHS = 2**31 - _WIDE
 _FAILING = 2**12  # steps, beyond which failed paths are not blamed on too few
 _ROUNDING = 32  # the least tolerance, in units of the result's last place
@@ -42,13 +42,13 @@ _TRACED = (
 )
 
 
-def sizes(paths: Any, steps: Any, tolerance: Any, y0: Any) -> dict[str, Any]:
-    """The paths and steps for a `Batch`, after checking which of these were given."""
+def sizes(paths: Any, steps: Any, tolerance: Any, *inputs: PyTree) -> dict[str, Any]:
+    """The paths and steps for a `Problem`, after checking which of these were given."""
     if tolerance is None:
         if paths is None or steps is None:
             raise TypeError("Give both paths and steps, or else a tolerance")
         return {"paths": paths, "steps": steps}
-    if _checks.is_traced((tolerance, y0)) or inside_jit():
+    if _checks.is_traced(tolerance) or inside_jit():
         raise TypeError(_TRACED)
     _checks.positive("tolerance", tolerance)
     if np.ndim(tolerance):
@@ -60,33 +60,33 @@ def sizes(paths: Any, steps: Any, tolerance: Any, y0: Any) -> dict[str, Any]:
             "tolerance chooses the number of paths, so leave paths out; max_work "
             "limits the cost"
         )
-    if isinstance(y0, PerPath):
+    if per_path_arrays(inputs):
         raise ValueError("tolerance chooses the number of paths, which PerPath fixes")
     return {"paths": _PILOT, "steps": 1}
 
 
 def to_tolerance(
     payoff: Callable,
-    batch: Batch,
+    problem: Problem,
     model: AbstractModel,
     steps: int | None,
     tolerance: float,
     max_work: float,
 ) -> Estimate:
-    """The mean of a staged payoff, for a batch that was made with `sizes`."""
-    if _checks.is_traced((payoff, batch, max_work)):
+    """The mean of a staged payoff, for a problem that was made with `sizes`."""
+    if _checks.is_traced((payoff, problem, max_work)):
         raise TypeError(_TRACED)
     _checks.scalar("max_work", max_work)
     _checks.require("max_work", max_work, lambda x: x > 0, "above 0")
     if steps is None:
-        steps = _fewest_steps(model, batch.times)
-    search = _Search(payoff, batch, _checks.count("steps", steps, maximum=2**20))
+        steps = _fewest_steps(model, problem.times)
+    search = _Search(payoff, problem, _checks.count("steps", steps, maximum=2**20))
     with bar(f"Estimating to within {float(tolerance):g}") as show:
-        chosen, obstacle = search.climb(float(tolerance), float(max_work), show)
-    estimate, doubts = search.estimate(chosen, obstacle is None)
-    warn_of(doubts.sentences(search.steps(chosen.top)))
+        chosen, obstacle = search.run_levels(float(tolerance), float(max_work), show)
+    estimate, report = search.estimate(chosen, obstacle is None)
+    warn_of(report.sentences(_PILOT, search.steps(chosen.top)))
     if obstacle:
-        stderr = math.sqrt(search.ladder.variance(chosen).max())
+        stderr = math.sqrt(search.hierarchy.variance(chosen).max())
         missed = (
             f"tolerance={float(tolerance):g} was not met: the standard error is "
             f"{stderr:.2g} and the estimated bias {chosen.bias.max():.2g}. {obstacle}"
@@ -98,8 +98,8 @@ def to_tolerance(
 def _fewest_steps(model: AbstractModel, times: Times) -> int:
     """Steps that suit the model and are about even, unless that takes many."""
     span = float(times.span)
-    stretches = np.diff(times.saved, prepend=0)
-    even = span / stretches[stretches > 0].min(initial=span)
+    segments = np.diff(times.saved, prepend=0)
+    even = span / segments[segments > 0].min(initial=span)
     return max(
         round(min(even, 16)), math.ceil(min(span / model.longest_step() / 2, 256))
     )
@@ -108,68 +108,71 @@ def _fewest_steps(model: AbstractModel, times: Times) -> int:
 @jax.jit
 def _measured(times: Times, steps: Array) -> tuple[Array, Array]:
     """How many steps a grid has, and how many of its longest would fill the span."""
-    grid = Grid(times, steps)
-    lengths = jnp.diff(grid.edges) / jnp.maximum(jnp.diff(grid.reached), 1).astype(
+    grid = Grid.of(times, steps)
+    lengths = jnp.diff(grid.edges) / jnp.maximum(jnp.diff(grid.tailed), 1).astype(
         grid.edges.dtype
     )
-    return grid.reached[-1], times.span / lengths.max()
+    return grid.tailed[-1], times.span / lengths.max()
 
 
 class _Search:
-    """The state of one search. Rung 0 of its ladder has had `lowest` halvings."""
+    """The state of one search. Level 0 of its hierarchy has had `lowest` halvings."""
 
-    ladder: Ladder
+    hierarchy: Hierarchy
 
-    def __init__(self, payoff: Callable, batch: Batch, steps: int) -> None:
-        self.payoff, self.batch, self.asked = payoff, batch, np.int32(steps)
-        count, spanning = map(float, _measured(batch.times, self.asked))
+    def __init__(self, payoff: Callable, problem: Problem, steps: int) -> None:
+        self.payoff, self.problem, self.asked = payoff, problem, np.int32(steps)
+        count, spanning = map(float, _measured(problem.times, self.asked))
         self.count, self.spanning = max(int(count), 1), spanning if count else 1
         self.lowest, self.spent = 0, 0.0
-        self.doubts: dict[int, Doubts] = {}
+        self.reports: dict[int, Report] = {}
 
-    def steps(self, rung: int) -> int:
-        """The `steps` whose length is that of the rung's longest."""
-        return math.ceil(self.spanning * 2 ** (self.lowest + rung) * (1 - 1e-6))
+    def steps(self, level: int) -> int:
+        """The `steps` whose length is that of the level's longest."""
+        return math.ceil(self.spanning * 2 ** (self.lowest + level) * (1 - 1e-6))
 
-    def climb(
+    def run_levels(
         self, tolerance: float, max_work: float, show: Callable
     ) -> tuple[Sum, str | None]:
         """The best sum, and what keeps it from the tolerance if anything does."""
-        eps = float(np.finfo(self.batch.times.span.dtype).eps)
-        steps, independent = self.count << self.lowest, self.batch.sampler.independent
-        self.ladder = ladder = Ladder(tolerance, steps, independent, _PILOT, eps)
+        eps = float(np.finfo(self.problem.times.span.dtype).eps)
+        steps, independent = self.count << self.lowest, self.problem.sampler.independent
+        self.hierarchy = hierarchy = Hierarchy(
+            tolerance, steps, independent, _PILOT, eps
+        )
         while True:
-            run, best = ladder.next_run()
+            run, best = hierarchy.next_run()
             if best is not None:
                 self._check_precision()
                 if run is None:
                     return best, None
             assert run is not None
-            ahead = max(best.work if best else math.inf, ladder.cost(run))
+            ahead = max(best.work if best else math.inf, hierarchy.cost(run))
             if obstacle := self._obstacle(run, ahead, max_work):
                 if best is None:
                     raise ValueError(f"There is no estimate yet. {obstacle}")
-                return ladder.closest(), obstacle
+                return hierarchy.closest(), obstacle
             total = self.spent + ahead if ahead < math.inf else None
-            for part, tallies, faults in self._parts(run):
-                self.spent += ladder.cost(part)
+            for part, moments, report in self._parts(run):
+                self.spent += hierarchy.cost(part)
                 show(self.spent, total)
-                if self._leaves_rung(part, faults):
-                    return self.climb(tolerance, max_work, show)
-                ladder.record(part, *tallies)
+                if self._leaves_level(part, report):
+                    return self.run_levels(tolerance, max_work, show)
+                hierarchy.record(part, *moments)
 
     def _check_precision(self) -> None:
-        ladder, dtype = self.ladder, self.batch.times.span.dtype
-        if ladder.tolerance < (least := _ROUNDING * ladder.eps * ladder.size()):
+        tolerance, size = self.hierarchy.tolerance, self.hierarchy.size()
+        dtype = self.problem.times.span.dtype
+        if tolerance < (least := _ROUNDING * self.hierarchy.eps * size):
             raise ValueError(
-                f"tolerance={ladder.tolerance:g} is below what {dtype} can resolve in "
-                f"a result of size {ladder.size():.2g}, which is about {least:.1g}"
+                f"tolerance={tolerance:g} is below what {dtype} can resolve in a "
+                f"result of size {size:.2g}, which is about {least:.1g}"
                 + (": raise it, or work in float64" if dtype == np.float32 else "")
             )
 
     def _obstacle(self, run: Run, ahead: float, max_work: float) -> str | None:
-        ladder, independent = self.ladder, self.batch.sampler.independent
-        if ladder.is_stalled():
+        hierarchy, independent = self.hierarchy, self.problem.sampler.independent
+        if hierarchy.is_stalled():
             return (
                 "The errors do not shrink as the steps do, so the expectation may have "
                 "no limit: check the payoff and the trackers, and the method's fitness."
@@ -182,105 +185,98 @@ class _Search:
                 f"It needs about {ahead:.1g} path-steps, and max_work is {max_work:g}: "
                 "raise that or the tolerance" + sobol
             )
-        if self.spent + ladder.cost(run) > max_work:
+        if self.spent + hierarchy.cost(run) > max_work:
             return (
                 f"Going on would pass max_work={max_work:g} path-steps: raise that or "
                 "the tolerance" + sobol
             )
-        if ladder.first(run) + run.paths > _MOST_PATHS:
+        if hierarchy.first(run) + run.paths > _MOST_PATHS:
             return "It needs more than 2³¹ paths: raise the tolerance" + sobol
         return None
 
-    def _leaves_rung(self, run: Run, faults: Faults) -> bool:
-        """Note a run's faults. If shorter steps may cure them, move the ladder up."""
-        halvings, (failed, doubts) = self.lowest + run.rung, faults
-        if failed and self.steps(run.rung) >= _FAILING:
-            refuse_failures(failed, run.paths)
-        if failed or doubts.unstable:
-            self.lowest = halvings + max(1, math.ceil(math.log2(max(doubts.excess, 1))))
+    def _leaves_level(self, run: Run, report: Report) -> bool:
+        """Note a run's faults. If shorter steps may cure them, start again higher."""
+        halvings = self.lowest + run.level
+        if self.steps(run.level) >= _FAILING:
+            report.refuse_failures(run.paths)
+        if report.failed or report.unstable:
+            self.lowest = halvings + max(1, math.ceil(math.log2(max(report.excess, 1))))
             self.lowest = min(self.lowest, halvings + 4)
-            self.doubts = {}
+            self.reports = {}
             return True
-        earlier = self.doubts.get(run.rung, NO_DOUBTS)
-        self.doubts[run.rung] = Doubts(*np.add(earlier, doubts, dtype=np.int64))
+        earlier = self.reports.get(run.level, NOTHING_TO_REPORT)
+        self.reports[run.level] = Report(*np.add(earlier, report, dtype=np.int64))
         return False
 
-    def _parts(self, run: Run) -> Iterator[tuple[Run, list[Tally], Faults]]:
-        """The run's tallies and faults, in calls of a fraction of a second."""
-        batch, sampler = self.batch, self.batch.sampler
-        first, each = self.ladder.first(run), self.ladder.cost(run._replace(paths=1))
+    def _parts(self, run: Run) -> Iterator[tuple[Run, list[RunningMoments], Report]]:
+        """The run's moments and report, in calls of a fraction of a second."""
+        problem, sampler = self.problem, self.problem.sampler
+        first, each = (
+            self.hierarchy.first(run),
+            self.hierarchy.cost(run._replace(paths=1)),
+        )
         if not first:
-            t0, y0 = batch.times.t0, first_start(batch.y0)
             check_resolution(
-                batch.times,
-                self.steps(run.rung),
-                lambda: batch.tracking.is_timed(batch.scheme, t0, y0),
+                problem.times,
+                self.steps(run.level),
+                lambda: problem.dynamics.depends_on_time(problem.first_start),
             )
+        halvings = np.int32(self.lowest + run.level)
+        level = Level(self.asked, halvings, np.bool_(run.coupled))
         end = first + run.paths
         while first < end:
             long = each * run.paths >= _LONG_RUN and end - first >= _WIDE
             size = _WIDE if long else _PILOT
             count = min((end - first) // size, math.ceil(_ONE_CALL / each / size), 512)
-            paths, halvings = count * size, np.int32(self.lowest + run.rung)
-            chunks = Chunks(
-                self.asked,
-                halvings,
-                np.bool_(run.coupled),
-                np.uint32(first),
-                np.uint32(count),
-            )
+            paths = count * size
             # Sobol's tables take time to make, so they come in a few lengths.
-            most = 0 if sampler.independent else _longer_than(first + paths)
-            moments, faults = jax.device_get(
-                values_and_gaps(self.payoff, _resized(batch, size), chunks, most)
+            total = 2**31 if sampler.independent else _longer_than(first + paths)
+            blocks = dataclasses.replace(
+                problem.blocks, first=np.uint32(first), paths=size, total=total
+            )
+            moments, report = jax.device_get(
+                sample_level(self.payoff, problem.on(blocks), level, np.uint32(count))
             )
             means = moments.mean.astype(float)
             scatter = moments.squares.astype(float) / moments.size
             together = sampler.together if sampler.independent else None
-            tallies = [
-                Tally(paths, means[:, i], scatter[:, i], together) for i in range(3)
+            columns = [
+                RunningMoments(paths, means[:, i], scatter[:, i], together)
+                for i in range(3)
             ]
-            yield run._replace(paths=paths), tallies, faults
+            yield run._replace(paths=paths), columns, report
             first += paths
 
-    def estimate(self, chosen: Sum, converged: bool) -> tuple[Estimate, Doubts]:
-        """The result, and the doubts that the sum does not correct for."""
-        ladder, terms = self.ladder, self.ladder.terms(chosen.base, chosen.top)
-        upper = [x for rung, x in self.doubts.items() if rung >= chosen.top]
-        doubts = Doubts(*np.sum(upper, axis=0))
+    def estimate(self, chosen: Sum, converged: bool) -> tuple[Estimate, Report]:
+        """The result, and the faults that the sum does not correct for."""
+        hierarchy, terms = self.hierarchy, self.hierarchy.terms(chosen.base, chosen.top)
+        upper = [x for level, x in self.reports.items() if level >= chosen.top]
+        report = Report(*np.sum(upper, axis=0))
         batches = np.sum([x.means for x in terms], axis=0)
-        shaped = _shaper(self.payoff, self.batch)
+        shaped = _shaper(self.payoff, self.problem)
         levels = [(self.steps(i), x.paths) for i, x in enumerate(terms, chosen.base)]
         return Estimate(
             value=shaped(batches.mean(axis=0)),
-            stderr=shaped(ladder.variance(chosen) ** 0.5),
+            stderr=shaped(hierarchy.variance(chosen) ** 0.5),
             batches=shaped(batches),
-            unreliable=shaped(np.full_like(chosen.bias, doubts.unreliable)),
+            unreliable=shaped(np.full_like(chosen.bias, report.unreliable)),
             bias=shaped(chosen.bias),
-            converged=converged and not doubts.unreliable,
+            converged=converged and not report.unreliable,
             steps=self.steps(chosen.top),
             paths=_PILOT
-            * math.ceil(min(ladder.plain_paths(chosen), _MOST_PATHS) / _PILOT),
+            * math.ceil(min(hierarchy.plain_paths(chosen), _MOST_PATHS) / _PILOT),
             levels=tuple(levels),
             work=int(self.spent),
-        ), doubts
+        ), report
 
 
 def _longer_than(paths: int) -> int:
-    return next(2**bits for bits in (23, 27, 31) if paths <= 2**bits) - 1
+    return next(2**bits for bits in (23, 27, 31) if paths <= 2**bits)
 
 
-def _resized(batch: Batch, paths: int) -> Batch:
-    old = batch.blocks
-    if paths == old.paths:
-        return batch
-    blocks = Blocks(paths, old.work, old.block_size, old.mesh, old.platform)
-    return eqx.tree_at(lambda batch: batch.blocks, batch, blocks)
-
-
-def _shaper(payoff: Callable, batch: Batch) -> Callable[[np.ndarray], PyTree]:
+def _shaper(payoff: Callable, problem: Problem) -> Callable[[np.ndarray], PyTree]:
     """What gives the last axis of an array the structure of the payoff."""
-    shapes = jax.eval_shape(_applied, payoff, batch.saved_shapes())
+    shapes = jax.eval_shape(_applied, payoff, problem.saved_shapes())
     leaves, structure = jax.tree.flatten(shapes)
     cuts = np.cumsum([leaf.size for leaf in leaves])[:-1]
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
-from jaxpoly.engine import plan
-from jaxpoly.engine import problem as batch
+from jaxpoly.engine import plan, problem
 
 SIZES = {"key": jax.random.key(0), "paths": 200}
 
@@ -49,7 +48,7 @@ def on_both(monkeypatch, call):
     monkeypatch.setattr(plan, "for_accelerator", lambda x: used.append(x) or planner(x))
     expected = call()
     assert not used
-    monkeypatch.setattr(batch, "platform", lambda _: "gpu")
+    monkeypatch.setattr(problem, "platform", lambda _: "gpu")
     found = call()
     assert used
     return found, expected

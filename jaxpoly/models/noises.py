@@ -1,14 +1,19 @@
-"""Correlated noises, as a fixed mixture of independent ones."""
+"""Noises other than a matrix times independent ones: correlated, and diagonal.
+
+Correlated noises are a fixed mixture of independent ones, by a Cholesky factor.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _checks, _trees
+from .._compiler import exact_products
 from ..solvers.fields import State
 
 _TOLERANCE = 1e-6  # what rounding to float32 explains
@@ -75,3 +80,33 @@ def _cholesky(correlation: Array, size: int) -> Array:
 def correlated(noise: Callable, mix: Array, t: Array, y: State, w: Array) -> State:
     """`noise(t, y, mix @ w)`."""
     return noise(t, y, jnp.sum(mix.astype(w.dtype) * w[None], axis=1))
+
+
+def diagonal_noise(
+    diffusion: Callable, args: Any, t: Array, y: State, w: Array
+) -> State:
+    """Each number of a diffusion that has the state's shape, times its own noise."""
+    leaves, structure = jax.tree.flatten(y)
+    sizes = [leaf.size for leaf in leaves]
+    if w.size != sum(sizes):
+        raise ValueError(
+            f'noise="diagonal" needs a noise for each of the state\'s {sum(sizes)} '
+            f"numbers, but noise_shape is {w.shape}"
+        )
+    with exact_products():
+        scales = diffusion(t, y, args)
+
+    def product(scale: Any, y: Array, w: Array) -> Array:
+        scale = jnp.asarray(scale)
+        if scale.shape not in ((), y.shape) or jnp.iscomplexobj(scale):
+            raise ValueError
+        return scale.astype(y.dtype) * w.reshape(y.shape).astype(y.dtype)
+
+    parts = [w] if len(sizes) == 1 else jnp.split(w.ravel(), np.cumsum(sizes)[:-1])
+    try:
+        return jax.tree.map(product, scales, y, structure.unflatten(parts))
+    except (TypeError, ValueError):
+        raise ValueError(
+            'With noise="diagonal" the diffusion must be real, and have the shape of '
+            f"the state, {eqx.tree_pformat(y)}; got {eqx.tree_pformat(scales)}"
+        ) from None

@@ -1,0 +1,127 @@
+"""A numerical scheme: a model and a method, joined into the map that moves a state.
+
+The user's functions are traced here, once for each call. What runs in the loop is a
+replay of that trace.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool
+
+from .. import _trees
+from .._compiler import is_library_code, stage
+from ..brownian.areas import Areas
+from ..models.base import AbstractModel, Rule, noise_shape_for
+from ..solvers.fields import Fields, State
+from ..solvers.methods import Method, advanced, solver_for
+from ..solvers.pieces import margin, on_piece
+
+
+class Scheme(eqx.Module):
+    """All that the loop knows of a model and a method. It is safe to pass to `jit`.
+
+    Attributes:
+        like: The shape and dtype of W.
+        advance: Maps (t, h, y, areas) to the next state.
+        numbers: How many are in the state.
+        closed: Whether that is the model's own formula.
+        integral: Maps (h, y0, y1, areas) to ∫ y dt, if the model has that formula too.
+        calculus: The form whose drift it steps with.
+        parts: The optional parts of the noise that it wants.
+        needs_commuting: Whether it is wrong unless the noises commute.
+    """
+
+    _equation: AbstractModel | Fields
+    advance: Rule
+    integral: Callable[..., State] | None
+    like: jax.ShapeDtypeStruct = eqx.field(static=True)
+    numbers: int = eqx.field(static=True)
+    closed: bool = eqx.field(static=True)
+    calculus: str = eqx.field(static=True)
+    parts: frozenset[str] = eqx.field(static=True)
+    needs_commuting: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: AbstractModel,
+        method: "Method | None",
+        t0: Array,
+        y0: State,
+        has_K: bool = True,
+    ) -> None:
+        method = model.default_method if method is None else method
+        self.like = w = jax.ShapeDtypeStruct(noise_shape_for(model, y0), t0.dtype)
+        self.numbers = _trees.size(y0)
+        self._equation = model if is_library_code(model) else _staged(model, t0, y0, w)
+        rule = model.closed_form(method) if isinstance(method, str) else None
+        self.closed, self.calculus = rule is not None, model.calculus
+        self.parts, self.needs_commuting = frozenset(), False
+        if rule is None:
+            kind = "general" if model.noise == "general" else "commutative"
+            solver = solver_for(method, kind)
+            rule = Partial(_by_solver, solver, self.fields, t0)
+            self.calculus, noises = solver.calculus, math.prod(w.shape)
+            self.parts = frozenset(["K"] if has_K and solver.draws_K(noises) else [])
+            self.needs_commuting = (
+                solver.needs_commuting and solver.noise != "general" and noises > 1
+            )
+        self.advance = stage(_trees.as_pytree(rule), t0, t0, y0, self.areas(t0))
+        integral = model.closed_integral(str(method)) if self.closed else None
+        self.integral = integral and stage(
+            _trees.as_pytree(integral), t0, y0, y0, self.areas(t0)
+        )
+
+    @property
+    def fields(self) -> Fields:
+        """The equation, in the calculus that it was written in."""
+        equation = self._equation
+        if isinstance(equation, AbstractModel):
+            return equation.fields(equation.calculus)
+        return equation
+
+    def areas(self, h: Array) -> Areas:
+        """The shapes of what drives a step."""
+        w = self.like
+        return Areas(h, w, w, w if "K" in self.parts else None)
+
+    def has_failed(self, t0: Array, elapsed: Array, y: State) -> Bool[Array, ""]:
+        """Whether a path that ends at `y` has overflowed or left the fields' domain."""
+        t = t0 + elapsed - margin(t0, elapsed)  # they may be singular at the very end
+        fields = self.fields.factored(t, y)
+        values = y, fields.drift(t, y), fields.noise(t, y, fields.ones(y))
+        finite = (jnp.isfinite(x).all() for x in jax.tree.leaves(values))
+        return ~functools.reduce(jnp.logical_and, finite)
+
+
+def _staged(model: AbstractModel, t: Array, y: State, w: Any) -> Fields:
+    fields = dataclasses.replace(model.fields(model.calculus), like=w)
+    drift, noise = stage(fields.drift, t, y), stage(fields.noise, t, y, w)
+    twin = fields.twin and stage(fields.twin, t, y)
+    return Fields(drift, noise, w, fields.calculus, twin)
+
+
+def step_fields(
+    fields: Fields,
+    t0: Array,
+    t: Array,
+    h: Array,
+    y: State,
+    calculus: str = "stratonovich",
+) -> Fields:
+    """The fields as one step of a solve from `t0` sees them."""
+    return on_piece(fields.factored(t, y), t, h, y, t0).to(calculus)
+
+
+def _by_solver(
+    solver: Any, fields: Fields, t0: Array, t: Array, h: Array, y: State, areas: Areas
+) -> State:
+    fields = step_fields(fields, t0, t, h, y, solver.calculus)
+    return advanced(solver, fields, t, h, y, areas)[0]

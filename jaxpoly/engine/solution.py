@@ -1,0 +1,137 @@
+"""Solving a block of paths: the loop's parts put together, and its outcome checked."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from .._trees import repeat
+from ..solvers.fields import State
+from .blocks import Block
+from .diagnostics import Probes, Report, examine, probe_count, probe_times
+from .grid import Grid
+from .loop import Loop
+from .noise import Given, Noise, noise_like
+from .plan import Plan
+from .problem import Problem
+from .repeated_times import with_repeated_times
+from .step import Carry, Dynamics
+from .steppers import Coupled, Stepper
+from .times import Times
+
+
+class Solution(NamedTuple):
+    """A block's paths. `ys` and `tracked` have leaves of shape (block, saves, ...).
+
+    Attributes:
+        failed: Which paths overflowed, left the fields' domain, or tracked a NaN.
+        report: What the probes found. It does not count the failures yet.
+    """
+
+    ys: State
+    tracked: PyTree
+    failed: Bool[Array, " block"]
+    report: Report
+
+
+def solve(problem: Problem, block: Block) -> Solution:
+    """Step a block of the problem's paths."""
+    if problem.times.traced:  # so there may be a derivative in them
+        saved, probes = with_repeated_times(_run, problem, block)
+    else:
+        saved, probes = _run(problem, block)
+    return _checked(problem, block, saved, probes)
+
+
+def _run(problem: Problem, block: Block) -> tuple[Carry, Probes | None]:
+    dynamics, grid = problem.dynamics, Grid.of(problem.times, problem.steps)
+    scheme, h = dynamics.scheme, problem.times.span
+    plan = block.plan.for_step(
+        problem.steps if grid.exact else 0,
+        scheme.advance,
+        *(h, h, problem.first_start, scheme.areas(h)),
+    )
+    loop, like = Loop(grid, plan), dynamics.noise
+    source = problem.sampler.of(problem.key, block.index, like, grid, block.total)
+    stepper = Stepper(dynamics, *problem.inputs(block), like, loop.masks)
+    return loop.run(source, stepper, probe_count(scheme, len(block.index)))
+
+
+def solve_coupled(
+    problem: Problem,
+    block: Block,
+    grid: Grid,
+    coarse: list[Dynamics | None],
+    ratio: Any,
+    active: Any = True,
+) -> list[Solution]:
+    """The problem's solution on `grid`, then those with `ratio` times fewer steps.
+
+    The coarse ones have their own dynamics, or None for the problem's. They stay at
+    their starts unless `active`. The grid's steps are traced, so that one program
+    serves any number of them, and there is no reverse mode.
+    """
+    dynamics, size = problem.dynamics, len(block.index)
+    parts = [x.scheme.parts | x.tracking.parts for x in (dynamics, *coarse) if x]
+    like = noise_like(dynamics.scheme.like, frozenset().union(*parts))
+    source = problem.sampler.of(problem.key, block.index, like, grid, block.total)
+
+    like, inputs = dataclasses.replace(like, standard=False), problem.inputs(block)
+    fine = Stepper(dynamics, *inputs, like)
+    others = [fine if x is None else Stepper(x, *inputs, like) for x in coarse]
+    silence = jax.tree.map(lambda x: jnp.zeros((*x.shape, size), x.dtype), like)
+    stepper = Coupled(fine, others, silence, ratio, active)
+
+    loop = Loop(grid, block.plan.for_traced_steps())
+    saved, probes = loop.run(source, stepper, probe_count(dynamics.scheme, size))
+    probes = probes and probes._replace(carry=probes.carry[0])
+    return [
+        _checked(problem, block, each, probes if i == 0 else None)
+        for i, each in enumerate(saved)
+    ]
+
+
+@eqx.filter_jit
+def solve_given(
+    dynamics: Dynamics, y0: State, times: Times, noise: Noise
+) -> tuple[State, Report]:
+    """One path's states, with one step to each saved time on the caller's own noise."""
+    grid, scheme = Grid.through(times), dynamics.scheme
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), noise)
+    stepper = Stepper(dynamics, repeat(y0, 1), [], like, scalarises=False)
+    source = Given(jax.tree.map(lambda x: x[..., None], noise))
+    saved, _ = Loop(grid, Plan(block=1)).run(source, stepper)
+    ys, steps = jax.tree.map(lambda y: y[0], saved.y), len(noise.W)
+
+    probes = None
+    if count := probe_count(scheme, steps):  # one path is probed at many steps
+        k = probe_times(count, steps)
+        after = Carry(jax.tree.map(lambda y: y[k + 1], ys), None)
+        probes = Probes(grid.edges[k], jnp.diff(grid.edges)[k], after)
+    failed = scheme.has_failed(times.t0, times.span, jax.tree.map(lambda y: y[-1], ys))
+    return ys, examine(dynamics, [], probes, times.span).counting(failed)
+
+
+def _checked(
+    problem: Problem, block: Block, saved: Carry, probes: Probes | None
+) -> Solution:
+    dynamics, (_, own) = problem.dynamics, problem.inputs(block)
+
+    def one_path(saved: Carry, own: list[Array]) -> tuple[PyTree, Array]:
+        path = dynamics.of_path(own)
+        # The states are there to tell `vmap` the length, if nothing is tracked.
+        tracked = jax.vmap(lambda _, x: path.tracking.value(x))(*saved)
+        last = jax.tree.map(lambda y: y[-1], saved.y)
+        scheme, times, last = lax.stop_gradient((path.scheme, problem.times, last))
+        failed = scheme.has_failed(times.t0, times.saved[-1], last)
+        for leaf in jax.tree.leaves(tracked):
+            failed |= jnp.isnan(leaf).any()
+        return tracked, failed
+
+    tracked, failed = jax.vmap(one_path)(saved, own)
+    report = examine(dynamics, own, probes, problem.times.span)
+    return Solution(saved.y, tracked, failed, report)
