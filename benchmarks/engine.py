@@ -95,12 +95,39 @@ def options():
     c.table("IGBM with options", ["", "ns per path-step", "÷ none"], rows)
 
 
+def sweep(sets=4000, steps=1000):
+    """Lotka–Volterra with its four rates shared, and with a set for each path."""
+
+    def drift(t, y, rates):
+        a, b, c, d = rates
+        return jnp.stack([y[0] * (a - b * y[1]), y[1] * (d * y[0] - c)])
+
+    def solve(rates, method):
+        fields = drift, lambda t, y, rates: 0.1 * y
+        model = jp.SDE(*fields, rates, calculus="ito", noise="diagonal")
+        sizes = {"key": KEY, "paths": sets, "steps": steps}
+        return lambda: jp.simulate(model, jnp.ones(2), 10.0, method=method, **sizes)
+
+    shared = jnp.array([1.5, 1.0, 3.0, 1.0])
+    own = jp.PerPath(
+        shared * jax.random.uniform(KEY, (sets, 4), minval=0.8, maxval=1.2)
+    )
+    rows = []
+    for method in ("log_ode", "splitting", "euler"):
+        calls = {"shared": solve(shared, method), "own": solve(own, method)}
+        one, each = (timing.best for timing in c.race(calls, 4).values())
+        rows.append((method, 1e3 * one, 1e3 * each, each / one))
+    title = f"Lotka–Volterra, {sets:,} paths of {steps:,} steps"
+    c.table(title, ["", "shared, ms", "PerPath, ms", "ratio"], rows)
+
+
 def main():
     c.machine()
     # Euler's method is unstable on Lorenz's system here, which does not alter its cost.
     warnings.simplefilter("ignore", jp.SimulationWarning)
     compare("Small systems", EQUATIONS)
     options()
+    sweep()
     large()
 
 

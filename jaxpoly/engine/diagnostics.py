@@ -68,7 +68,7 @@ class Report(NamedTuple):
     excess: Int[Array, ""]
 
     def counting(self, failed: Bool[Array, " paths"]) -> "Report":
-        return self._replace(failed=failed.sum(dtype=jnp.int32))
+        return self._replace(failed=failed.sum())
 
     def pooled(self) -> "Report":
         """The one report of all those along the leading axis."""

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxpoly as jp
-from jaxpoly.cli import simulate
 from jaxpoly.cli.app import main
 
 PNG = b"\x89PNG"
@@ -46,8 +45,7 @@ def test_simulate_defaults_are_the_papers(cli):
     assert abs(report["mean"] - report["exact_mean"]) < 3 * report["stderr"]
 
 
-def test_saved_paths_are_the_librarys(cli, monkeypatch):
-    monkeypatch.setattr(simulate, "_WORK", 1)  # several parts
+def test_saved_paths_are_the_librarys(cli):
     line = "simulate --paths 2500 --steps 10 --seed 3 --save-at 1,2"
     assert "exact mean" in cli.text(f"{line} --out paths.npz --plot paths.png")
     cli.text(f"{line} --out paths.csv")
@@ -155,3 +153,9 @@ def test_a_strike_in_the_other_units_is_doubted(
     jp.save_model("m.json", jp.Vasicek(0.1, rate, rate / 4), rate, units=units)
     main(["price", "--model", "m.json", "--strike", str(strike), "--tenor", "0"])
     assert f"Warning: --strike {strike} is {message}" in capsys.readouterr().err
+
+
+def test_simulate_passes_on_the_librarys_warnings(cli):
+    line = "simulate --family vasicek --a 41 --method euler --paths 64 --steps 100"
+    with pytest.warns(jp.SimulationWarning, match="too long for the drift"):
+        cli.text(line)

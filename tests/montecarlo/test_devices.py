@@ -133,6 +133,7 @@ def test_a_users_model_and_its_gradient_on_a_mesh(context, method):
             lambda t, y, _: jnp.array([jnp.interp(t, knots, scale * knots), 0]) - y,
             lambda t, y, _: scale * jnp.sqrt(1 + y**2),
             calculus="ito",
+            noise_shape=(),
         )
         options = {"key": KEY, "paths": 200, "steps": 3, "method": method}
         return jp.expectation(

@@ -21,7 +21,7 @@ def sde(drift, diffusion, calculus="ito", **options):
         lambda t, y, _: drift(y),
         lambda t, y, _: diffusion(y),
         calculus=calculus,
-        **options,
+        **{"noise_shape": ()} | options,
     )
 
 

@@ -38,6 +38,7 @@ def test_starts_may_be_pytrees():
         lambda t, y, _: {"x": y["v"].sum(), "v": 0 * y["v"]},
         lambda t, y, _: {"x": 0, "v": 0 * y["v"]},
         calculus="ito",
+        noise_shape=(),
     )
     starts = jp.PerPath({"x": np.arange(200.0), "v": np.ones((200, 2))})
     mean = jp.expectation(
@@ -122,7 +123,9 @@ def test_a_solver_that_asks_for_K_gets_three_independent_areas(sampler):
         def advance(self, fields, t, h, y, areas):
             return jnp.stack(areas[1:4]), None
 
-    sde = jp.SDE(lambda t, y, _: y, lambda t, y, _: y, calculus="stratonovich")
+    sde = jp.SDE(
+        lambda t, y, _: y, lambda t, y, _: y, calculus="stratonovich", noise_shape=()
+    )
     options = {"key": KEY, "paths": 4096, "steps": 2, "sampler": sampler}
     ys = jp.simulate(sde, np.ones(3), 1, method=Areas(), **options).ys[:, 0]
     assert_covariance(ys, np.diag([1, 1 / 12, 1 / 720]) / 2)

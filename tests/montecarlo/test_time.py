@@ -23,6 +23,7 @@ def ito(drift, diffusion=lambda t, y: 0 * y, **options):
         lambda t, y, _: drift(t, y),
         lambda t, y, _: diffusion(t, y),
         calculus="ito",
+        noise_shape=(),
         **options,
     )
 

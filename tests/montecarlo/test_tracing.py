@@ -23,7 +23,7 @@ def end(model, y0=1.0, t1=1.0, **options):
 
 
 def ode(drift, args=None):
-    return jp.SDE(drift, lambda t, y, _: 0 * y, args, calculus="ito")
+    return jp.SDE(drift, lambda t, y, _: 0 * y, args, calculus="ito", noise_shape=())
 
 
 @pytest.fixture

@@ -109,10 +109,10 @@ def _fewest_steps(model: AbstractModel, times: Times) -> int:
 def _measured(times: Times, steps: Array) -> tuple[Array, Array]:
     """How many steps a grid has, and how many of its longest would fill the span."""
     grid = Grid.of(times, steps)
-    lengths = jnp.diff(grid.edges) / jnp.maximum(jnp.diff(grid.tailed), 1).astype(
+    lengths = jnp.diff(grid.edges) / jnp.maximum(jnp.diff(grid.reached), 1).astype(
         grid.edges.dtype
     )
-    return grid.tailed[-1], times.span / lengths.max()
+    return grid.reached[-1], times.span / lengths.max()
 
 
 class _Search:
