@@ -115,7 +115,7 @@ class Grid(eqx.Module):
         """Group i. No group crosses an edge, and idle ones repeat the last step."""
         passed = self.groups_by_edge(unroll)
         if self.exact and self.bound == len(self.edges) - 1:  # a step for each segment
-            edge = jnp.minimum(i + 1, self.bound)
+            edge = jnp.minimum(i + 1, len(self.edges) - 1)
         else:
             edge = self._heading(passed, i)
         first = self.reached[edge - 1] + (i - passed[edge - 1]) * unroll

@@ -57,7 +57,7 @@ def per_path_arrays(tree: PyTree) -> list[Array]:
     return list(filter(eqx.is_array, jax.tree.leaves(nodes)))
 
 
-def with_values(tree: PyTree, arrays: list[Array]) -> PyTree:
+def with_values(tree: PyTree, arrays: list) -> PyTree:
     """The pytree with no `PerPath`, and `arrays` in place of `per_path_arrays`."""
     if not arrays:
         return tree

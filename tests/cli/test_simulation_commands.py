@@ -155,7 +155,8 @@ def test_a_strike_in_the_other_units_is_doubted(
     assert f"Warning: --strike {strike} is {message}" in capsys.readouterr().err
 
 
-def test_simulate_passes_on_the_librarys_warnings(cli):
+@pytest.mark.filterwarnings("always")
+def test_simulate_passes_on_the_librarys_warnings(capsys):
     line = "simulate --family vasicek --a 41 --method euler --paths 64 --steps 100"
-    with pytest.warns(jp.SimulationWarning, match="too long for the drift"):
-        cli.text(line)
+    assert main(line.split()) == 0
+    assert "too long for the drift" in capsys.readouterr().err

@@ -38,7 +38,7 @@ class Level(NamedTuple):
 
 @compiled
 def sample_level(
-    payoff: Callable, problem: Problem, level: Level, repeats: Array
+    payoff: Callable, problem: Problem, level: Level, repeats: Any
 ) -> Summary:
     """Moments of the flattened payoff, stacked: fine, fine less coarse, and coarse.
 
