@@ -23,10 +23,17 @@ def fit_curve(
         str | None,
         Option(help="The day's row, such as 2024-06-25.", show_default="latest"),
     ] = None,
-    kind: Annotated[
-        Literal["par", "zero"],
-        Option(help="Par yields, or continuously compounded zero yields."),
-    ] = "par",
+    asked: Annotated[
+        Literal["par", "zero"] | None,
+        Option(
+            "--kind",
+            help="Par yields, or continuously compounded zero yields.",
+            show_default="as the file says, or par",
+        ),
+    ] = None,
+    columns: Annotated[
+        list[str] | None, Option(help="The columns of yields, such as 'SVENY*'.")
+    ] = None,
     family: o.Family = None,
     model: Annotated[
         Path | None,
@@ -65,7 +72,9 @@ def fit_curve(
     row = o.chosen_model(model, family).row
     from ..io.curve import read_curve
 
-    curve = o.read(read_curve, context.params, file, date)
+    curve = o.read(read_curve, context.params, file, date, asked, columns or ())
+    kind, notes = _kind(curve.kind, asked)
+    notes = [*curve.notes, *notes]
     o.refuse_codes(curve.yields, missing)
     units = o.settle_units("percent" if curve.percent else None, units) or _units(
         curve.yields
@@ -78,7 +87,7 @@ def fit_curve(
         read = zip(curve.labels, curve.maturities, strict=True)
         years = (x if x == f"{t:.4g}" else f"{x} = {t:.4g}" for x, t in read)
         output.say(f"Maturities in years: {', '.join(years)}")
-        for note in curve.notes:
+        for note in notes:
             output.say(f"Note: {note}")
 
     key = o.key(seed)
@@ -134,18 +143,18 @@ def fit_curve(
                 "converged": result.converged,
                 "warnings": result.warnings,
                 "labels": curve.labels,
-                "notes": curve.notes,
+                "notes": notes,
             }
         )
 
     output.say(o.describe(saved))
-    columns = curve.maturities, 100 * result.market, 100 * result.fitted, residuals
+    rows = curve.maturities, 100 * result.market, 100 * result.fitted, residuals
     output.table(
         "The model's yields are from a fresh repricing",
         ("years", "market, %", "model, %", "residual, bp"),
         [
             (f"{t:.3g}", f"{m:.3f}", f"{f:.3f}", f"{r:+.1f}")
-            for t, m, f, r in zip(*columns, strict=True)
+            for t, m, f, r in zip(*rows, strict=True)
         ],
     )
     output.say()
@@ -153,6 +162,20 @@ def fit_curve(
     for sentence in result.warnings:
         output.say(f"Warning: {sentence}")
     return None
+
+
+def _kind(said: str | None, given: str | None) -> tuple[str, list[str]]:
+    """The kind of yields to fit, with a note unless the file or the user is sure."""
+    if given:
+        differs = said not in (None, given)
+        return given, [f"the file speaks of {said} yields, not {given}"] * differs
+    if said == "forward":
+        raise ValueError(
+            "the file speaks of forward rates, and a fit needs par or zero yields: if "
+            "that is what they are, add --kind par or --kind zero"
+        )
+    assumed = "the file does not say what kind of yields it holds, so par is assumed"
+    return (said, []) if said else ("par", [f"{assumed}; add --kind zero if need be"])
 
 
 def _units(yields: np.ndarray) -> Units:

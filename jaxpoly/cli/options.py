@@ -10,7 +10,7 @@ from typer import Argument, BadParameter, Option
 
 from .._built_in import BUILT_IN
 from ..io import options as reader
-from ..io.saved_model import PiecewiseShift, SavedModel, Units
+from ..io.saved_model import SavedModel, StepShift, Units
 from ..io.write import check_writable
 
 if TYPE_CHECKING:
@@ -117,7 +117,7 @@ def _codes(given: list[str] | None) -> list[str] | None:
 
 def refuse_codes(values: "np.ndarray", given: list[str] | None) -> None:
     """Stop at what looks like a code for no value, which would ruin a fit."""
-    from ..io.mixtures import suspect_codes  # which loads pandas
+    from ..io.table import suspect_codes  # which loads pandas
 
     for sentence in suspect_codes(values, _codes(given)):
         raise ValueError(sentence)
@@ -199,7 +199,7 @@ def as_model(saved: SavedModel) -> tuple[Any, float]:
 def describe(saved: SavedModel) -> str:
     values = saved.parameters | {"y0": saved.y0}
     parts = [f"{name} = {value:.6g}" for name, value in values.items()]
-    if isinstance(saved.shift, PiecewiseShift):
+    if isinstance(saved.shift, StepShift):
         parts.append(f"a shift in {len(saved.shift.times)} pieces")
     elif saved.shift:
         parts.append(f"shift = {saved.shift:.6g}")

@@ -17,10 +17,6 @@ def plain(text: Any) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
 
 
-def _console() -> Console:
-    return Console(markup=False, emoji=False, highlight=False)
-
-
 def say(text: str = "") -> None:
     encoding = sys.stdout.encoding or "utf-8"
     print(plain(text).encode(encoding, "backslashreplace").decode(encoding))
@@ -31,14 +27,14 @@ def complain(kind: str, message: Any) -> None:
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for i, name in enumerate(header):
-        grid.add_column(name, justify="right" if i else "left", overflow="fold")
+        drawn.add_column(name, justify="right" if i else "left", overflow="fold")
     for row in rows:
-        grid.add_row(*row)
+        drawn.add_row(*row)
     say()
     say(title)
-    _console().print(grid)
+    Console(markup=False, emoji=False, highlight=False).print(drawn)
 
 
 def number(value: float, spec: str = ".6g") -> str:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Option
 
-from ..io.write import PATH_FORMATS, check_writable, save_paths
+from ..io.write import atomic, check_writable
 from . import options as o
 from . import output
 
@@ -52,7 +52,7 @@ def simulate(
 ) -> None:
     """Simulate paths. The defaults are the paper's experiment."""
     if out is not None:
-        check_writable("--out", out, PATH_FORMATS)
+        check_writable("--out", out, (".npz", ".csv"))
     o.check_plot(plot)
     given = {"a": a, "b": b, "sigma": sigma, "gamma": gamma, "y0": y0}
     for name, text in o.pairs("--set", others, "mu=0.1"):
@@ -93,7 +93,7 @@ def simulate(
         "ns_per_step": 1e9 * seconds / (paths * steps),
     }
     if out is not None:
-        save_paths(out, np.array(ts), ys)
+        _save(out, np.array(ts), ys)
     if plot is not None:
         from . import plots
 
@@ -116,6 +116,16 @@ def simulate(
     return output.say(
         f"{seconds:.3g} s once compiled, {report['ns_per_step']:.3g} ns per path-step"
     )
+
+
+def _save(path: Path, ts: np.ndarray, ys: np.ndarray) -> None:
+    """Save `ts` and `ys` as .npz, or as CSV with a row a path and a column a time."""
+    with atomic(path) as file:
+        if path.suffix.lower() == ".npz":
+            np.savez(file, ts=ts, ys=ys)
+        else:
+            header = ",".join(f"t={t!r}" for t in ts.tolist())
+            np.savetxt(file, ys, fmt="%.17g", delimiter=",", header=header, comments="")
 
 
 def _run(

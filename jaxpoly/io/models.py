@@ -11,7 +11,7 @@ from .. import _checks
 from .._built_in import BUILT_IN, name_of
 from ..models.base import AbstractModel
 from ..rates.shifts import Shift
-from .saved_model import PiecewiseShift, SavedModel, Units
+from .saved_model import SavedModel, StepShift, Units
 from .write import check_writable
 
 
@@ -55,7 +55,7 @@ def save_model(
         units: "percent" or "decimal", if the quantity is a rate.
         historical: Marks a fit to a history, which `jaxpoly price` then points out.
     """
-    saved = as_saved(model, y0, shift=shift, units=units, historical=historical)
+    saved = as_saved(model, y0, shift, units, historical)
     check_writable("path", Path(path), (".json",))
     saved.save(Path(path))
 
@@ -79,12 +79,7 @@ def load_model(path: str | os.PathLike, *, decimals: bool = False) -> LoadedMode
 
 
 def as_saved(
-    model: AbstractModel,
-    y0: Any,
-    *,
-    shift: Any = 0.0,
-    units: Units | None = None,
-    historical: bool = False,
+    model: AbstractModel, y0: Any, shift: Any, units: Any, historical: bool = False
 ) -> SavedModel:
     """`save_model`'s arguments, checked and as the file holds them."""
     if (family := name_of(type(model))) is None:
@@ -113,15 +108,13 @@ def as_loaded(saved: SavedModel) -> LoadedModel:
     model = saved.row.cls(**saved.parameters)
     y0 = np.array(saved.y0) if np.ndim(saved.y0) else saved.y0 + saved.shift_at(0)
     model.check(np.asarray(y0))
-    shift = (
-        Shift(*saved.shift) if isinstance(saved.shift, PiecewiseShift) else saved.shift
-    )
+    shift = Shift(*saved.shift) if isinstance(saved.shift, StepShift) else saved.shift
     return LoadedModel(model, y0, shift, saved.units, saved.historical)
 
 
-def _plain(shift: Any) -> float | PiecewiseShift:
+def _plain(shift: Any) -> float | StepShift:
     if isinstance(shift, Shift):
-        return PiecewiseShift(tuple(shift.times.tolist()), tuple(shift.values.tolist()))
+        return StepShift(tuple(shift.times.tolist()), tuple(shift.values.tolist()))
     if callable(shift):
         raise TypeError(
             "A model file cannot hold any function as its shift: give a number, or "

@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 DateOrder = Literal["day", "month", "year"]
 DecimalMark = Literal[".", ","]
 Duplicates = Literal["first", "last"]
-Cells = str | float | Iterable[str | float]
+OneOrMore = str | float | Iterable[str | float]
 _CHOICES = {"decimal": DecimalMark, "date_order": DateOrder, "duplicates": Duplicates}
 
 
@@ -19,8 +19,8 @@ class Options:
     decimal: DecimalMark | None = None
     date_order: DateOrder | None = None
     duplicates: Duplicates | None = None
-    where: Mapping[str, Cells] | None = None
-    missing: Cells | None = None
+    where: Mapping[str, OneOrMore] | None = None
+    missing: OneOrMore | None = None
 
     def __post_init__(self) -> None:
         for name, kind in _CHOICES.items():

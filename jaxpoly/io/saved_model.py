@@ -18,7 +18,7 @@ _FORMAT, _NEWEST = "jaxpoly-model", 2
 _MAX_BYTES = 2**20  # a model takes a few hundred, so anything larger is another file
 
 
-class PiecewiseShift(NamedTuple):
+class StepShift(NamedTuple):
     """A shift that is `values[i]` up to and at `times[i]`, and then the last value."""
 
     times: tuple[float, ...]
@@ -42,7 +42,7 @@ class SavedModel:
     family: str
     parameters: dict[str, float]
     y0: Any
-    shift: float | PiecewiseShift = 0.0
+    shift: float | StepShift = 0.0
     units: Units | None = None
     historical: bool = False
 
@@ -57,7 +57,7 @@ class SavedModel:
         return hasattr(self.row.cls, "mean") and not explosive
 
     def shift_at(self, t: float) -> float:
-        if not isinstance(self.shift, PiecewiseShift):
+        if not isinstance(self.shift, StepShift):
             return self.shift
         return self.shift.values[bisect.bisect_left(self.shift.times[:-1], t)]
 
@@ -78,7 +78,7 @@ class SavedModel:
             return self
         unit, shift = 0.01 if units == "percent" else 100, self.shift
         parameters = self.row.rescaled(self.parameters, unit)
-        if isinstance(shift, PiecewiseShift):
+        if isinstance(shift, StepShift):
             shift = shift._replace(values=tuple(x / unit for x in shift.values))
         else:
             shift /= unit
@@ -88,18 +88,14 @@ class SavedModel:
 
     @property
     def shift_as_json(self) -> Any:
-        return (
-            self.shift._asdict()
-            if isinstance(self.shift, PiecewiseShift)
-            else self.shift
-        )
+        return self.shift._asdict() if isinstance(self.shift, StepShift) else self.shift
 
     def save(self, path: Path) -> None:
         """Write the oldest version that holds the model.
 
         A reader of version 1 passes over "historical", and gets every number right.
         """
-        plain = self.family == "igbm" and not isinstance(self.shift, PiecewiseShift)
+        plain = self.family == "igbm" and not isinstance(self.shift, StepShift)
         document = {
             "format": _FORMAT,
             "version": 1 if plain else 2,
@@ -115,10 +111,8 @@ class SavedModel:
 
     @classmethod
     def load(cls, path: Path) -> "SavedModel":
-        file = _JsonFile(path)
+        file = _ModelFile(path)
         document = file.document
-        if not isinstance(document, dict) or document.get("format") != _FORMAT:
-            raise ValueError(f"{path} is not a model saved by jaxpoly")
         if (version := file.number(document, "version")) not in range(1, _NEWEST + 1):
             raise ValueError(
                 f"{path} has format version {version:g}, and this jaxpoly reads up to "
@@ -141,25 +135,23 @@ class SavedModel:
         return cls(family, parameters, y0, shift, units, historical)
 
 
-class _JsonFile:
-    """A small file that someone may have edited, so its errors give the line.
-
-    The `document` is None if the file does not look like JSON.
-    """
+class _ModelFile:
+    """The `document` in a file that someone may have edited. Errors give the line."""
 
     def __init__(self, path: Path) -> None:
         with path.open("rb") as file:
             raw = file.read(_MAX_BYTES + 1)
-        self.path, self.document = path, None
+        self.path, self.document = path, {}
         self._text = raw.decode(json.detect_encoding(raw), "replace")
-        if len(raw) > _MAX_BYTES or not self._text.lstrip().startswith("{"):
-            return
         try:
-            self.document = json.loads(self._text, object_pairs_hook=self._table)
+            if len(raw) <= _MAX_BYTES and self._text.lstrip().startswith("{"):
+                self.document = json.loads(self._text, object_pairs_hook=self._table)
         except json.JSONDecodeError as error:
             raise self._syntax_error(error) from None
         except RecursionError:
-            return
+            pass
+        if self.document.get("format") != _FORMAT:
+            raise ValueError(f"{path} is not a model saved by jaxpoly")
 
     def _at(self, position: int, cause: str) -> ValueError:
         line = self._text.count("\n", 0, position) + 1
@@ -220,10 +212,10 @@ def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and abs(value) < 1e300
 
 
-def _shift(file: _JsonFile, document: dict) -> float | PiecewiseShift:
+def _shift(file: _ModelFile, document: dict) -> float | StepShift:
     if not isinstance(table := document.get("shift"), dict):
         return file.number(document, "shift")
     times = file.numbers(table, "times", None)
     if any(early >= late for early, late in itertools.pairwise((0, *times))):
         raise file.error("times", "times must be above 0 and strictly increasing")
-    return PiecewiseShift(times, file.numbers(table, "values", len(times)))
+    return StepShift(times, file.numbers(table, "values", len(times)))

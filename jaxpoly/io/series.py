@@ -7,12 +7,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .grid import NUMBER, WHOLE
-from .mixtures import require_one_series, suspect_codes
-from .options import Cells, DateOrder, DecimalMark, Duplicates, Options, listing, option
+from .cells import NUMBER, WHOLE
+from .dates import find_clocks, find_dates, in_order
+from .options import (
+    DateOrder,
+    DecimalMark,
+    Duplicates,
+    OneOrMore,
+    Options,
+    listing,
+    option,
+)
 from .source import open_table
-from .table import Table
-from .timeline import find_clocks, find_dates, in_order
+from .table import Table, require_one_series, suspect_codes
 
 # Names for the close, the plainest first.
 _CLOSE = (r"close", r"(?!adj|prev).*\bclose\b.*", r"adj\w*\W*close", r"obs_value")
@@ -49,8 +56,8 @@ def read_series(
     decimal: DecimalMark | None = None,
     date_order: DateOrder | None = None,
     duplicates: Duplicates | None = None,
-    where: Mapping[str, Cells] | None = None,
-    missing: Cells | None = None,
+    where: Mapping[str, OneOrMore] | None = None,
+    missing: OneOrMore | None = None,
 ) -> Series:
     """Read a series from a text file or a workbook, as its publisher wrote it.
 

@@ -1,18 +1,45 @@
-"""The data of a file as named columns of text, and those as numbers."""
+"""The data of a file as named columns, and one series of numbers from them.
+
+A column may have other things mixed into it: further series, told apart by labels in
+another column, and codes for missing values.
+"""
 
 import re
+import shlex
 from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from .cells import clean, fold, plain_number, to_number, to_years
-from .grid import COMMA, MISSING, NUMBER, POINT, SIGNED, WHOLE
+from .cells import (
+    COMMA,
+    MISSING,
+    NUMBER,
+    POINT,
+    SIGNED,
+    WHOLE,
+    clean,
+    fold,
+    plain_number,
+    to_number,
+    to_years,
+)
 from .layout import Layout
-from .options import Options, as_texts, option, quote
+from .options import Options, as_texts, listing, option, quote
+from .workbook import Source
 
 _PERCENT = re.compile(r"%|per ?cent(?!il)|prozent|pour ?cent|\bpct\b", re.I)
 _UNSEEN = "the percents are small; if they have a percent format, save it as .xlsx"
+_SERIES_NAME = re.compile(
+    r"(?i)series|symbol|ticker|countr|tenor|maturit|(?<![a-z])(?:id|code|name|key)$"
+)
+_FLAG_NAME = re.compile(r"(?i)flag|status|note|comment|remark|qualit|conf|revis")
+_FLAG = re.compile(
+    r"(?i)(?:prov|prel|final|revis|estim|actual|break|holiday)\w*|[epr*]?"
+    r"|(?:mon|tue|wed|thu|fri|sat|sun)(?:\w*day)?"
+)
+_CODES = (0, 9.99, 99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.99, 99999, 999999)
 
 
 class Column(NamedTuple):
@@ -27,14 +54,14 @@ class Column(NamedTuple):
 
 
 class Table:
-    """Columns by index. A sheet has no `separator`, and other sheets as `legend`."""
+    """Columns by index. The `legend` is the rows of sheets that hold no data."""
 
     def __init__(
-        self, layout: Layout, options: Options, separator: str, legend: list[list[str]]
+        self, layout: Layout, options: Options, source: Source, sheet: str, legend: list
     ) -> None:
         self.body, above, header, self._across, self.notes = layout
         self.options, self._above = options, above[:].tolist()
-        self.formats_unseen, blank = False, [""] * len(self.body[0])
+        self.source, self.sheet, blank = source, sheet, [""] * len(self.body[0])
         self.numeric: list[int] = np.flatnonzero(self.body.has(NUMBER).any(0)).tolist()
         self.header: list[str] = blank if header is None else self._above[header]
         uses, kind = Counter(self.header), "column" if self._across is None else "line"
@@ -45,15 +72,22 @@ class Table:
         ]
         self.labels = self._labels(legend, header or 0)
         dotted = any(re.match(r"\d\d?\.\d\d?\.\d\d", cell) for cell in self.body[0])
-        continental = separator == ";" or dotted
+        continental = source.delimiter == ";" or dotted
         self._mark = _evident_mark(self.body.kinds) or ("" if continental else ".")
         widths = self.body.widths
         width = np.bincount(widths).argmax() if header is None else above.widths[header]
         slipped = self.body.has(NUMBER, ..., slice(width, None)).any(1)
         advice = "name every column, quote cells with a separator, write gaps as NA"
-        for row in np.flatnonzero(slipped | (widths < width) & (separator == " "))[:1]:
+        for row in np.flatnonzero(
+            slipped | (widths < width) & (source.delimiter == " ")
+        )[:1]:
             line = f"line {self.body.lines[row]} has {widths[row]} cells"
             raise ValueError(f"{line} where the table has {width}; {advice}")
+
+    @property
+    def context(self) -> list[str]:
+        """What describes the whole table: its sheet, its titles and its row labels."""
+        return [self.sheet, *map(" ".join, self._above), *self.body[0]]
 
     def column(self, index: int) -> Column:
         lines, across = self.body.lines, self._across
@@ -112,7 +146,7 @@ class Table:
         fault = "is in other units than the rest: give every value a % sign, or none"
         column.refuse(present & (signs != signed), f"{cell} {fault}")
         labelled = not signed and self._labelled_percent(index)
-        if labelled and self.formats_unseen and not (abs(values) >= 0.2).any():
+        if labelled and self.source.formats_unseen and not (abs(values) >= 0.2).any():
             self.notes += {_UNSEEN} - {*self.notes}
         return values, signed or labelled
 
@@ -129,3 +163,80 @@ def _evident_mark(kinds: np.ndarray) -> str:
     """The decimal mark under which more cells are numbers, if there is one."""
     lead = np.count_nonzero(kinds & POINT) - np.count_nonzero(kinds & COMMA)
     return "" if lead == 0 else "." if lead > 0 else ","
+
+
+def _row_labels(table: Table, index: int) -> np.ndarray:
+    """A column's cells. Labels written once, atop their rows, are repeated."""
+    cells = table.body[:, index].astype(object)
+    written = cells[cells != ""]
+    once = cells[0] and 1 < len(written) == len(set(written)) <= len(cells) / 2
+    return written[np.cumsum(cells != "") - 1] if once else cells
+
+
+def select(table: Table) -> None:
+    """Keep the rows that `where` asks for."""
+    for name, wanted in (table.options.where or {}).items():
+        if len(found := table.find(name)) != 1:
+            raise ValueError(f"where takes one of {listing(table.names)}, not {name!r}")
+        groups, labels = pd.factorize(_row_labels(table, found[0]))
+        keep, folded = np.zeros(len(labels), bool), np.array(list(map(fold, labels)))
+        for value in as_texts(wanted) or [""]:
+            same = labels == value if value in labels else folded == fold(value)
+            if value != "*" and not same.any():
+                choices = f"choose from {listing(list(labels))}"
+                raise ValueError(f"no {value!r} in column {name!r}; {choices}")
+            keep |= same | (value == "*")
+        if "" in labels[~keep]:
+            table.notes.append(f"rows with nothing in {name!r} are left out")
+        table.body = table.body.take(keep[groups])
+
+
+def require_one_series(table: Table, dates: Any, keys: list, values: list) -> None:
+    """Refuse to splice the series that a column other than these tells apart."""
+    rows = (table.body.kinds[:, values] > MISSING).any(1)
+    times = np.arange(rows.sum()) if dates is None else np.sort(dates[rows].view(int))
+    stacked = (np.diff(times) == 0).sum() > 0.3 * rows.sum()
+    keys = keys + [j for name in table.options.where or {} for j in table.find(name)]
+    for j in sorted({*range(len(table.names))} - {*keys, *values}):
+        name, numeric = table.names[j], table.body.has(NUMBER, ..., j).any()
+        named = bool(_SERIES_NAME.search(name))
+        plain = not numeric or (table.body.kinds[rows, j] > MISSING).all()
+        if _FLAG_NAME.search(name) or (numeric and not (plain and (named or stacked))):
+            continue
+        counts, total = Counter(_row_labels(table, j)[rows]), rows.sum()
+        # Labels recur. Only text that evidently names series need not.
+        evident = stacked or (named and dates is not None)
+        most = 0.5 if numeric else 1 if evident else 0.9
+        gaps = not table.body.kinds[rows, j].all()
+        notes = gaps and not stacked and j > min(keys + values)
+        flags = notes or all(map(_FLAG.fullmatch, counts))
+        if not 1 < len(counts) <= most * total or (flags and not named):
+            continue
+        (usual, count), (other, repeats) = counts.most_common(2)
+        if not stacked and repeats == 1 and (not usual or count >= 0.9 * total):
+            table.notes.append(f"{quote(other)} in {quote(name)} is taken for a remark")
+        else:
+            labels, label = [*counts], usual or other
+            raise ValueError(
+                f"column {quote(name)} tells apart the series {listing(labels)}; "
+                f"choose one, as in where={ {name: label} } (--where "
+                f"{shlex.quote(f'{name}={label}')}), or give '*' to read them as one"
+            )
+
+
+def suspect_codes(values: np.ndarray, missing: Any) -> list[str]:
+    """A sentence on each code such as -99.99 or 0 that is far from its neighbours."""
+    coded = np.flatnonzero(np.isin(abs(values), _CODES))
+    rest, codes = np.delete(values, coded), values[coded]
+    steps, after = abs(np.diff(rest[-100_000:])), coded - np.arange(len(coded))
+    if (missing is not None and not as_texts(missing)) or not steps.any():
+        return []
+    gaps = abs(codes - rest[np.clip([after - 1, after], 0, len(rest) - 1)]).min(0)
+    far = pd.Series(gaps > 5 * np.quantile(steps[steps > 0], 0.9)).groupby(codes)
+    return [
+        f"{code:g} is far from its neighbours ({len(each)} found) and may mean no "
+        f"value; leave it out with missing=[{code:g}] (--missing {code:g}), or keep it "
+        "with missing=[] (--missing none)"
+        for code, each in far
+        if each.mean() > 0.5 and (code or 1 < len(each) < len(rest) / 4)
+    ]

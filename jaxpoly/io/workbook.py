@@ -11,49 +11,82 @@ import re
 import sys
 import tempfile
 import zipfile
+from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal
 from subprocess import DEVNULL
 from time import sleep
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import psutil
-from python_calamine import CalamineWorkbook
+from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 MAX_UNPACKED_BYTES, MAX_CELLS, MAX_MEMORY, MAX_SECONDS = 10**8, 10**7, 5 * 10**8, 20
 _CELL = (  # a number in one of some styles: its tag, style, any formula, and value
     rb'(<(?:\w+:)?c(?![^>]* t="[^n])[^<>]*? s="(%s)"[^<>/]*)'
     rb"(>\s*(?:<[\w:]*f\b[^<]*(?:</[^<]*)?)?<[\w:]*v>)([^<]+)"
 )
+_LITERAL = r'"[^"]*"|\\.|\[[^]]*]'  # what a number format shows without scaling
+# The mark of the 1904 date system in each format's part: an attribute in .xlsx and
+# .ods, the lowest bit of the first BrtWbProp in .xlsb, and the first Date1904 in .xls.
+_ODD = re.escape(bytes(range(1, 256, 2)))
+_FROM_1904 = {
+    "xl/workbook.xml": rb"""date1904=["'](?:1|true)""",
+    "content.xml": rb"""null-date[^>]*["']1904-""",
+    "xl/workbook.bin": rb"(?s)\A(?>.*?\x99\x01.)[%s]" % _ODD,
+    "": rb"(?s)\A(?>.*?\x22\0\x02\0)\x01\0",
+}
 
 
-def read_sheets(data: bytes) -> dict[str, str]:
+class Source(NamedTuple):
+    """What is known of a file apart from its cells."""
+
+    delimiter: str = ""  # of a text file
+    hidden: Sequence[str] = ()  # the names of sheets
+    from_1904: bool = False  # whether date serials count from then
+    formats_unseen: bool = False  # whether a percent format would go unnoticed
+
+
+def read_sheets(data: bytes) -> tuple[dict[str, str], Source]:
     command = [sys.executable, "-P", __file__, str(MAX_UNPACKED_BYTES), str(MAX_CELLS)]
     with tempfile.TemporaryFile() as source, tempfile.TemporaryFile() as result:
         source.write(data)
         source.seek(0)
         child = psutil.Popen(command, stdin=source, stdout=result, stderr=DEVNULL)
-        with child, suppress(psutil.NoSuchProcess):
+        with child:
             while child.poll() is None:
-                memory, seconds = child.memory_info().rss, sum(child.cpu_times()[:2])
-                if memory > MAX_MEMORY or seconds > MAX_SECONDS:
-                    child.kill()
+                _enforce_limits(child)
                 sleep(0.01)
         result.seek(0)
         answer = f"needs over the limit of {MAX_MEMORY // 10**6} MB or {MAX_SECONDS} s"
         answer = answer if child.returncode else json.load(result)
     if isinstance(answer, str):
         raise ValueError(f"the workbook {answer}; save the series alone as CSV")
-    return answer
+    return answer[0], Source(*answer[1])
 
 
-def _convert(data: bytes, max_bytes: int, max_cells: int) -> dict[str, str] | str:
+def _enforce_limits(child: psutil.Process) -> None:
+    """In a venv on Windows the child is a launcher, and its own child does the work."""
+    with suppress(psutil.NoSuchProcess):
+        for each in [*child.children(recursive=True), child]:
+            memory, seconds = each.memory_info().rss, sum(each.cpu_times()[:2])
+            if memory > MAX_MEMORY or seconds > MAX_SECONDS:
+                each.kill()
+
+
+def _convert(data: bytes, max_bytes: int, max_cells: int) -> tuple[dict, Source] | str:
+    """The sheets as CSV, or why they cannot be had."""
     too_large = f"unpacks to more than the limit of {max_bytes // 10**6} MB"
+    parts = {"": data}
     if data.startswith(b"PK"):
         archive = zipfile.ZipFile(io.BytesIO(data))
         if sum(part.file_size for part in archive.infolist()) > max_bytes:
             return too_large
-        data = _as_shown(archive) if "xl/styles.xml" in archive.namelist() else data
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    from_1904 = any(re.search(_FROM_1904[x], parts.get(x, b"")) for x in _FROM_1904)
+    data = _as_shown(parts) if (styled := "xl/styles.xml" in parts) else data
+    del parts
     book, sheets, cells = CalamineWorkbook.from_filelike(io.BytesIO(data)), {}, 0
     for sheet in map(book.get_sheet_by_name, book.sheet_names):
         cells += (sheet.end[0] + 1) * (sheet.end[1] + 1) if sheet.end else 0
@@ -62,7 +95,11 @@ def _convert(data: bytes, max_bytes: int, max_cells: int) -> dict[str, str] | st
         rows, text = sheet.to_python(skip_empty_area=False), io.StringIO()
         csv.writer(text).writerows(map(_text, row) for row in rows)
         sheets[sheet.name] = text.getvalue().replace("\0", "")
-    return too_large if sum(map(len, sheets.values())) > max_bytes else sheets
+    if sum(map(len, sheets.values())) > max_bytes:
+        return too_large
+    shown = SheetVisibleEnum.Visible
+    hidden = [each.name for each in book.sheets_metadata if each.visible != shown]
+    return sheets, Source("", hidden, from_1904, not styled)
 
 
 def _text(value: object) -> str:
@@ -70,15 +107,17 @@ def _text(value: object) -> str:
     return text.removesuffix(".0") if isinstance(value, float) else text
 
 
-def _as_shown(archive: zipfile.ZipFile) -> bytes:
+def _as_shown(parts: dict[str, bytes]) -> bytes:
     """An .xlsx with 4.25% and #REF! as text, for calamine gives 0.0425 and nothing."""
-    styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
+    styles = ElementTree.fromstring(parts["xl/styles.xml"])
     codes = {"9": "0%", "10": "0.00%"}  # built in
     for each in styles.findall("{*}numFmts/*"):
-        codes[each.get("numFmtId", "")] = each.get("formatCode", "")
+        # _x leaves a space as wide as x, and *x fills the cell: neither is a sign.
+        code = re.sub(rf"({_LITERAL})|[_*].", r"\1", each.get("formatCode", ""))
+        codes[each.get("numFmtId", "")] = code
     ids = (each.get("numFmtId", "") for each in styles.findall("{*}cellXfs/*"))
     used = {b"%d" % s: codes[i] for s, i in enumerate(ids) if "%" in codes.get(i, "")}
-    scaled = {s: "%" in re.sub(r'"[^"]*"|\\.', "", used[s]) for s in used}  # no literal
+    scaled = {s: "%" in re.sub(_LITERAL, "", used[s]) for s in used}
 
     def show(cell: re.Match[bytes]) -> bytes:
         shown = f"{Decimal(str(float(cell[4]))).scaleb(2 * scaled[cell[2]]):f}%"
@@ -86,8 +125,8 @@ def _as_shown(archive: zipfile.ZipFile) -> bytes:
 
     number, result = re.compile(_CELL % b"|".join(used)), io.BytesIO()
     with zipfile.ZipFile(result, "w") as copy:
-        for name in archive.namelist():
-            part = archive.read(name).replace(b' t="e"', b' t="str"')
+        for name, part in parts.items():
+            part = part.replace(b' t="e"', b' t="str"')
             copy.writestr(name, number.sub(show, part) if used else part)
     return result.getvalue()
 

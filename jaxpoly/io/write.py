@@ -3,14 +3,10 @@
 import contextlib
 import os
 import secrets
-import tempfile
+import shutil
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import BinaryIO
-
-import numpy as np
-
-PATH_FORMATS = (".npz", ".csv")
 
 
 def check_writable(name: str, path: Path, suffixes: Collection[str]) -> None:
@@ -22,29 +18,28 @@ def check_writable(name: str, path: Path, suffixes: Collection[str]) -> None:
     try:
         if path.exists():
             path.open("ab").close()
-        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+        # Not by tempfile, which on Windows keeps trying in a folder that denies writes.
+        (draft := _draft(path)).touch(exist_ok=False)
+        draft.unlink()
     except OSError as error:
         raise OSError(f"{name} cannot be written: {path}: {error.strerror}") from None
 
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
-    """A file that replaces `path` only once it is complete."""
-    path = path.resolve()
-    draft = path.with_name(f".jaxpoly-{secrets.token_hex(6)}.part")
+    """A file that replaces `path` only once it is complete, and takes its mode."""
+    draft = _draft(path)
     try:
         with draft.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
             yield file
-        os.replace(draft, path)
+        os.replace(draft, path.resolve())
+    except OSError as error:
+        raise OSError(f"could not write {path}: {error.strerror or error}") from None
     finally:
         draft.unlink(missing_ok=True)
 
 
-def save_paths(path: Path, ts: np.ndarray, ys: np.ndarray) -> None:
-    """Save `ts` and `ys` as .npz, or as CSV with a row a path and a column a time."""
-    with atomic(path) as file:
-        if path.suffix.lower() == ".npz":
-            np.savez(file, ts=ts, ys=ys)
-        else:
-            header = ",".join(f"t={t!r}" for t in ts.tolist())
-            np.savetxt(file, ys, fmt="%.17g", delimiter=",", header=header, comments="")
+def _draft(path: Path) -> Path:
+    return path.resolve().with_name(f".jaxpoly-{secrets.token_hex(6)}.part")

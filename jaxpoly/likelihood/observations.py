@@ -200,13 +200,10 @@ def _values_and_dates(series: Any) -> tuple[np.ndarray, np.ndarray | None]:
 
 def _dates_of(index: Any, pd: Any) -> np.ndarray | None:
     """The index as local dates and times, if that is what it holds."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif index.inferred_type in ("date", "datetime", "string"):
-        index = _parsed(index, pd)
-    if not isinstance(index, pd.DatetimeIndex):
-        _warn_if_backwards(index)
+    if (times := _times(index, pd)) is None:
+        _warn_if_backwards(index, pd)
         return None
+    index = times
     local = index.tz_localize(None)
     if index.tz is not None and not local.normalize().is_unique:
         # Within a day, a change of the clocks must not pass for time.
@@ -216,16 +213,44 @@ def _dates_of(index: Any, pd: Any) -> np.ndarray | None:
     return days if (days == dates).all() else dates
 
 
-def _warn_if_backwards(index: Any) -> None:
+def _times(index: Any, pd: Any) -> Any:
+    """The index as a DatetimeIndex or None, by its elements and not its dtype."""
+    if isinstance(index, pd.DatetimeIndex):
+        return index
+    index = pd.Index(index.tolist())
+    if isinstance(index, pd.MultiIndex):
+        return _level_of_times(index, pd)
+    if index.inferred_type == "period":
+        return pd.DatetimeIndex([getattr(x, "start_time", x) for x in index])
+    if index.inferred_type == "interval":
+        return _times(pd.Index([getattr(x, "right", x) for x in index]), pd)
+    if index.inferred_type in ("date", "datetime", "string"):
+        index = _parsed(index, pd)
+    return index if isinstance(index, pd.DatetimeIndex) else None
+
+
+def _level_of_times(index: Any, pd: Any) -> Any:
+    """The level that dates every row, unless the other levels tell series apart."""
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    found = [(x, _times(x, pd)) for x in levels if x.nunique() > 1]
+    if not (dated := [times for _, times in found if times is not None]):
+        return None
+    finest = max(dated, key=lambda times: times.nunique())
+    named = any(times is None and isinstance(x[0], str) for x, times in found)
+    if named or not (finest.is_unique or finest.is_monotonic_increasing):
+        raise ValueError(
+            "the index holds several series: pick one with series.xs, or give a list "
+            "such as [each for _, each in series.groupby(level=...)]"
+        )
+    return finest if finest.is_unique else None
+
+
+def _warn_if_backwards(index: Any, pd: Any) -> None:
     """Years may run backwards, but so do the row numbers of a table put in order."""
-    if (
-        index.dtype.kind not in "iufm"
-        or index.size < 2
-        or index.is_monotonic_increasing
-    ):
-        return
+    index = pd.Index(index.tolist(), name=index.name, tupleize_cols=False)
     row_numbers = index.dtype.kind == "i" and index.name is None and index.min() < 1000
-    if index.is_monotonic_decreasing and not row_numbers:
+    backwards = index.is_monotonic_decreasing and not index.is_monotonic_increasing
+    if backwards and not row_numbers:
         warnings.warn(
             f"The index runs backwards, from {index[0]} to {index[-1]}, but holds no "
             "dates, so the values are fitted as they stand. If it is time, give fit "

@@ -1,4 +1,5 @@
 import json
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -110,6 +111,33 @@ def test_fit_curve_takes_the_days_row_and_calls_a_zigzag_poor(cli):
     )
 
 
+@pytest.mark.parametrize(
+    ("header", "flags", "kind", "note"),
+    [
+        ("SVENY01,SVENY02,A,B", "--columns 'SVEN*'", "zero", ""),
+        ("SVENPY01,SVENPY02,SVENY01,SVENY02", "", "par", "--kind chooses"),
+        ("SVENY01,SVENY02,SVENPY01,SVENPY02", "--kind zero", "zero", "--kind chooses"),
+        ("1Y,2Y,3Y,4Y", "", "par", "par is assumed; add --kind zero"),
+        ("1Y,2Y,3Y,4Y", "--kind zero", "zero", ""),
+        ("DGS1,DGS2,DGS3,DGS4", "--kind zero", "zero", "speaks of par yields"),
+        ("1Y fwd,2Y fwd,3Y fwd,4Y fwd", "--kind par", "par", "speaks of forward"),
+    ],
+)
+def test_fit_curve_fits_the_kind_of_yields_that_it_says(
+    cli, capsys, monkeypatch, header, flags, kind, note
+):
+    def stop(maturities, quotes, **options):
+        raise ValueError(f"{options['kind']} {quotes[:2]}")
+
+    monkeypatch.setattr(jp, "fit_curve", stop)
+    Path("curve.csv").write_text(f"Date,{header}\n2024-01-02,4,5,6,7")
+    assert main(shlex.split(f"fit-curve curve.csv {flags}")) == 1
+    out, err = capsys.readouterr()
+    assert err == f"Error: {kind} [0.04 0.05]\n"
+    assert f"{kind} yields on 2024-01-02" in out
+    assert note in out if note else "Note" not in out
+
+
 @pytest.mark.slow
 def test_an_exact_curve_is_saved_and_priced_again(cli):
     Path("curve.csv").write_text("Date,6 Mo,1 Yr,2 Yr,5 Yr\n06/25/2024,-0.5,1,0.2,2\n")
@@ -140,12 +168,14 @@ def test_an_exact_curve_is_saved_and_priced_again(cli):
         ("fit rates.csv --out missing/model.json", "--out cannot be written"),
         ("fit undated.csv", "--dt 1/12"),
         ("fit-curve table.csv", "--units percent or"),
+        ("fit-curve forward.csv", "speaks of forward rates"),
     ],
 )
 def test_bad_input_is_one_line(cli, line, message):
     write(rates())
     np.savetxt("undated.csv", rates())
     Path("table.csv").write_text("maturity,yield\n1,0.04\n2,0.05\n5,0.05\n")
+    Path("forward.csv").write_text("maturity,forward\n1,4\n2,5\n5,5\n")
     assert message in cli.error(line)
 
 

@@ -74,8 +74,60 @@ def test_series_told_apart_by_numbers_or_by_two_columns(read):
 
 
 def test_labels_written_once_for_each_series(read):
-    with pytest.raises(ValueError, match="tells apart the series 'A', '', 'B'"):
-        read("X,Date,Y / A,2024-01,1 / ,2024-02,2 / B,2024-03,7 / ,2024-04,8")
+    text = "X,Date,Y / A,2024-01,1 / ,2024-02,2 / B,2024-03,7 / ,2024-04,8"
+    with pytest.raises(ValueError, match=r"series 'A', 'B'.*--where X=A"):
+        read(text)
+    assert read(text, where={"X": "A"}).values.tolist() == [1, 2]
+    assert len(read("X,Y / a,1.5 / b,2.5 / ,3.5 / c,4.5").values) == 4  # rows' names
+
+
+def labelled(labels, header="X,Date,Value"):
+    months = np.datetime64("2010-01") + np.arange(len(labels))
+    rows = [
+        {"X": x, "Name": x, "Date": str(m), "Value": "1.5"}
+        for x, m in zip(labels, months, strict=True)
+    ]
+    names = header.split(",")
+    return " / ".join([header, *(",".join(map(row.get, names)) for row in rows)])
+
+
+@pytest.mark.parametrize("header", ["X,Date,Value", "Date,Value,Name"])
+@pytest.mark.parametrize("usual", ["", "Bills"])
+@pytest.mark.parametrize("place", [0, 70, 131])
+def test_a_stray_remark_is_no_series(read, header, usual, place):
+    labels = [usual] * 132
+    labels[place] = "new basis"
+    with pytest.warns(UserWarning, match="'new basis' in .* is taken for a remark"):
+        assert len(read(labelled(labels, header)).values) == 132
+
+
+def test_the_series_that_is_suggested_is_the_longest(read):
+    with pytest.raises(ValueError, match="--where X=B"):
+        read(labelled("AABBBBBB"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,2 / 2024-25, / 2024-04-10,6.8 / 2024-04-03,6.9 / 2023-24, / 2024-03-27,7.0",
+        "(1),(2) / 10-Apr-24,6.8 / 3-Apr-24,6.9 / March / 2011-12, / 27-Mar-24,7.0",
+        "1,2 / 20240410,6.8 / Q1 2024, / 20240403,6.9 / Auctions, / 20240327,7.0",
+        "1.0,2.0,x / 2024-25,,x / 2024-04-10,6.8 / 2024-04-03,6.9 / FY / 2024-03-27,7",
+        "45392,6.8 / 2024, / 45385,6.9 / Date,Yield / 1,2 / 2024, / 45378,7.0",
+    ],
+)
+def test_rows_that_number_the_columns_or_head_a_section(read, text):
+    with pytest.warns(UserWarning, match="not read as data|header repeats"):
+        series = read(f"Date,Yield / {text}")
+    assert points(series) == {"2024-03-27": 7, "2024-04-03": 6.9, "2024-04-10": 6.8}
+    assert series.notes[-1].endswith("not read as data, nor are 2 more such rows")
+
+
+def test_data_that_looks_like_a_heading_is_kept(read):
+    assert read("n,Value / 1,2 / 2,3.5 / 3,1.5").values.tolist() == [2, 3.5, 1.5]
+    assert read("Date,A / 2011-11,1.5 / 2011-12, / 2012-01,2.5").missing == 1
+    with pytest.warns(UserWarning, match="line 3: '2012-13' is not read"):
+        assert read("Date,A / 2012-03,1.5 / 2012-13, / 2012-04,2.5").missing == 0
 
 
 @pytest.mark.parametrize("labels", ["*", ["A", "B"]])

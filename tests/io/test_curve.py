@@ -147,3 +147,71 @@ def test_curves_are_not_mixed(text_file):
 def test_dates_across(text_file):
     curve = read_curve(text_file("Tenor,2024-01-03,2024-01-02\n1Y,4,3\n2Y,5,2"))
     assert (str(curve.date), curve.yields.tolist()) == ("2024-01-03", [4, 5])
+
+
+@pytest.mark.parametrize(
+    ("header", "tenors"),
+    [("Tenor", "3m 5y 10y"), ("X", "3月 5年 10年"), ("Maturity (months)", "3 60 120")],
+)
+def test_long_form(text_file, header, tenors):
+    rows = [
+        f"{day},{tenor},{level + i}"
+        for i, tenor in enumerate(tenors.split())
+        for day, level in (("2020-01-03", 1.5), ("2020-01-02", 2.25))
+    ]
+    path = text_file("\n".join([f"Date,{header},Yield", *rows]))
+    curve = read_curve(path)
+    assert (str(curve.date), curve.yields.tolist()) == ("2020-01-03", [1.5, 2.5, 3.5])
+    assert (curve.maturities.tolist(), curve.notes) == ([0.25, 5, 10], ())
+    assert read_curve(path, "2020-01-02").yields.tolist() == [2.25, 3.25, 4.25]
+
+
+def test_long_form_with_several_curves(text_file):
+    rows = "US,1y,2.1,2.2", "US,5y,2.6,2.7", "UK,1y,1.1,1.2", "UK,5y,1.6,1.7"
+    path = text_file("\n20200102,".join(["Date,Area,Tenor,Bid,Ask", *rows]))
+    with pytest.raises(ValueError, match="from 'Bid', 'Ask' with --columns"):
+        read_curve(path)
+    with pytest.raises(ValueError, match="--where Area=US"):
+        read_curve(path, columns=["ask"])
+    curve = read_curve(path, columns=["ask"], where={"Area": "UK"})
+    assert curve.yields.tolist() == [1.2, 1.7]
+
+
+FED = "Date,SVENPY01,SVENPY02,SVENY01,SVENY02\n2024-01-02,4.1,4.2,4.0,4.1"
+
+
+@pytest.mark.parametrize(
+    ("options", "kind", "yields"),
+    [
+        ({}, "par", [4.1, 4.2]),
+        ({"kind": "zero"}, "zero", [4.0, 4.1]),
+        ({"columns": ["sveny*"]}, "zero", [4.0, 4.1]),
+        ({"columns": ["SVENPY01", "SVENPY02"]}, "par", [4.1, 4.2]),
+    ],
+)
+def test_a_choice_of_columns(text_file, options, kind, yields):
+    curve = read_curve(text_file(FED), **options)
+    assert (curve.kind, curve.yields.tolist()) == (kind, yields)
+    assert len(curve.notes) == ("columns" not in options)
+    with pytest.raises(ValueError, match=r"like 'Z\*': see 'SVENPY01'"):
+        read_curve(text_file(FED), columns=["Z*"])
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        ("Date,SVENY01,SVENY02\n2024-01-02,4,5", "zero"),
+        ("Date,DGS1,DGS2\n2024-01-02,4,5", "par"),
+        ("Nominal spot curve\nDate,1Y,2Y\n2024-01-02,4,5", "zero"),
+        (
+            "A,1 year zero-coupon\nB,2 year zero-coupon\nDate,A,B\n2024-01-02,4,5",
+            "zero",
+        ),
+        ("Tenor,zero_rate\n1Y,4\n2Y,5", "zero"),
+        ("Tenor,Forward rate\n1Y,4\n2Y,5", "forward"),
+        ("Par and zero curves\nDate,1Y,2Y\n2024-01-02,4,5", None),
+        ("Spot-starting swaps, Paris\nDate,1Y,2Y\n2024-01-02,4,5", None),
+    ],
+)
+def test_the_kind_of_yields(text_file, text, kind):
+    assert read_curve(text_file(text)).kind == kind

@@ -62,6 +62,11 @@ def test_an_unknown_code_page(text_file):
         (b"\xef\xbb\xbf \r\n", "empty"),
         (b"Date,Rate\n", "no rows of numbers"),
         (b"\n<!DOCTYPE html><html><h1>404</h1>\n404\n</html>", "HTML"),
+        (
+            b'<?xml version="1.0"?>\n<?mso-application progid="Excel.Sheet"?>\n'
+            b'<Workbook xmlns="urn:schemas-microsoft-com:office:spreadsheet">',
+            r"in Excel's 2003 XML format.*save it from there as \.xlsx",
+        ),
         (b'{"error": 429}', "JSON"),
         (gzip.compress(TEXT.encode(), mtime=0), "binary"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(99), "workbook is damaged"),

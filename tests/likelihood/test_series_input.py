@@ -54,6 +54,56 @@ def test_dated_values_are_put_in_order_and_give_their_step(series, dt):
     assert_same(fit(series, dt), fit(VALUES, 1 / 12))
 
 
+DATES = MONTHLY.index
+STORED = {
+    "categorical": pd.CategoricalIndex(DATES),
+    "categorical text": pd.CategoricalIndex(DATES.strftime("%Y-%m-%d")),
+    "periods as objects": DATES.to_period().astype(object),
+    "numpy's as objects": pd.Index(list(DATES.to_numpy()), dtype=object),
+    "intervals": pd.IntervalIndex.from_arrays(DATES.shift(-1), DATES),
+    "ticker, date": pd.MultiIndex.from_product([["X"], DATES]),
+    "date, ticker": pd.MultiIndex.from_product([DATES.to_period(), ["X"]]),
+    "year, date": pd.MultiIndex.from_arrays([DATES.year, DATES]),
+}
+
+
+@pytest.mark.parametrize("dt", [None, 1 / 12])
+@pytest.mark.parametrize("index", STORED.values(), ids=STORED)
+def test_dates_count_however_they_are_stored(index, dt):
+    assert_same(fit(MONTHLY.set_axis(index)[::-1], dt), fit(VALUES, 1 / 12))
+
+
+@pytest.mark.parametrize("dtype", ["timestamp[s]", "timestamp[ns, tz=UTC]", "date32"])
+def test_dates_in_arrow(dtype):
+    pytest.importorskip("pyarrow")
+    index = DATES.astype(f"{dtype}[pyarrow]")
+    assert_same(fit(MONTHLY.set_axis(index)[::-1], 1 / 12), fit(VALUES, 1 / 12))
+
+
+@pytest.mark.parametrize("tickers", [["X", "Y"], [10001, 10002]])
+def test_several_series_in_one_index_are_not_joined(tickers):
+    both = pd.concat([MONTHLY[::-1]] * 2, keys=tickers)
+    with pytest.raises(ValueError, match=r"several series.*groupby"):
+        fit(both, 1 / 12)
+    assert_same(fit(both.xs(tickers[0])), fit(MONTHLY))
+    assert_same(fit([each for _, each in both.groupby(level=0)]), fit([MONTHLY] * 2))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.MultiIndex.from_arrays([DATES.year, DATES.month]),
+        pd.CategoricalIndex(np.arange(1900, 2000)),
+        pd.Index([f"week {i:03}" for i in range(100)]),
+    ],
+    ids=["year, month", "categorical years", "labels"],
+)
+def test_any_other_index_that_runs_backwards_is_pointed_out(index):
+    assert_same(fit(MONTHLY.set_axis(index), 1), fit(VALUES, 1))
+    with pytest.warns(CalibrationWarning, match="runs backwards"):
+        fit(MONTHLY.set_axis(index[::-1]), 1)
+
+
 def test_a_file_gives_the_command_lines_answer(cli):
     pd.Series(VALUES, pd.bdate_range("2024-01-01", periods=100))[::-1].to_csv("y.csv")
     result = fit(jp.read_series("y.csv"))
