@@ -1,17 +1,18 @@
 """All that reads or rewrites a jaxpr, or persuades XLA. None of it changes an answer.
 
-The rest of the package imports from this file alone.
+A pass rewrites only what `primitives` lists, and leaves the rest to JAX. The rest of
+the package imports from this file alone. docs/compiler.md explains the passes.
 """
 
 from .._math.barrier import barrier_if_differentiated, fusion_barrier
 from . import jaxprs, primitives
 from .forward_mode import compiled
-from .jaxprs import debugging, equations, has_custom_vjp, reads, trace
+from .jaxprs import at_probes, debugging, equations, has_custom_vjp, reads, trace
 from .primitives import is_smooth
 from .reuse import Reused
+from .scalariser import LARGEST_STATE, scalarise
 from .staging import is_library_code, stage, widest
-from .substitution import with_stand_ins
-from .unrolling import LARGEST_STATE, scalarise
+from .stand_ins import exact_before_jumps, rounds_before_jump, with_stand_ins
 from .vectorised import VectorisedStep
 from .xla import (
     QUICK_TO_COMPILE,
@@ -31,10 +32,12 @@ __all__ = [
     "Reused",
     "VectorisedStep",
     "after",
+    "at_probes",
     "barrier_if_differentiated",
     "compiled",
     "debugging",
     "equations",
+    "exact_before_jumps",
     "exact_products",
     "fusion_barrier",
     "has_custom_vjp",
@@ -47,6 +50,7 @@ __all__ = [
     "platform",
     "primitives",
     "reads",
+    "rounds_before_jump",
     "scalarise",
     "stage",
     "trace",

@@ -1,4 +1,8 @@
-"""How a simulation is compiled and differentiated."""
+"""The `jit` of a simulation, whose gradient in a few inputs is taken in forward mode.
+
+That is preaccumulation: the small Jacobian is built from tangents that ride along with
+the paths, and whatever differentiates the call sees only a product with it.
+"""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +20,7 @@ from jaxtyping import Array, PyTree
 
 from .._checks import is_traced
 from .jaxprs import debugging
-from .staging import is_tame
+from .staging import is_forward_safe
 from .xla import exact_products, tuned_jit
 
 P = ParamSpec("P")
@@ -37,11 +41,10 @@ class _Call(NamedTuple):
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """Like `equinox.filter_jit`, but in forward mode when few inputs vary.
 
-    Sensitivities to a handful of parameters ride along with the paths and share
-    their noise, in memory that does not grow with the steps. Reverse mode then only
-    transposes a small product. JAX differentiates the checkpointed loop as usual if
-    there are many inputs, or if a user's function could tell the two modes apart.
-    Such functions must have been through `stage`.
+    The tangents share the paths' noise, in memory that does not grow with the steps.
+    JAX differentiates the checkpointed loop as usual if there are many inputs, or if a
+    user's function could tell the two modes apart. Such functions must have been
+    through `stage`.
     """
 
     @functools.wraps(function)
@@ -53,7 +56,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         if jax.sharding.get_abstract_mesh().explicit_axes:
             arrays = list(map(_on_the_mesh, arrays))
         constants = tuple(None if eqx.is_array(x) else x for x in leaves)
-        forward = is_traced(arrays) and is_tame((args, kwargs))
+        forward = is_traced(arrays) and is_forward_safe((args, kwargs))
         run = _run if forward else _evaluate
         return run(_Call(function, structure, constants, places), arrays)
 

@@ -1,4 +1,8 @@
-"""A computation on scalars, built with constants folded and nothing done twice."""
+"""A computation on scalars, as a graph in static single assignment form.
+
+Building it does the classical local optimisations: constant folding, algebraic
+identities, value numbering, and the hoisting of factors that all paths share.
+"""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -8,7 +12,7 @@ from jax import lax
 
 Node = int
 
-_MOST_NODES = 40_000
+_MOST_NODES = 40_000  # dead ones included; it bounds the time lost before giving up
 
 
 class TooLarge(Exception):
@@ -50,7 +54,7 @@ class Graph:
     def __init__(self, regroups: bool) -> None:
         self.joints: set[Node] = set()
         self._regroups = regroups
-        self._factors: dict[Node, tuple[Node, Node]] = {}
+        self._factors: dict[Node, tuple[Node, Node]] = {}  # as shared · varying
         self.operations: list[Operation | None] = []
         self.operands: list[tuple[Node, ...]] = []
         self.varying: list[bool] = []
@@ -113,7 +117,7 @@ class Graph:
         return self.apply(NEG, a) if x is None else self.constant(-x)
 
     def mul(self, a: Node, b: Node) -> Node:
-        """A known zero is an absent entry of a matrix, so it beats even a NaN."""
+        """a · b. A known zero is an absent entry of a matrix, so it beats a NaN."""
         x, y = self.constants.get(a), self.constants.get(b)
         if x is not None and y is not None:
             return self.constant(x * y)
@@ -133,22 +137,27 @@ class Graph:
         return node
 
     def div(self, a: Node, b: Node, one: np.generic) -> Node:
-        """By a reciprocal, which derivatives share and which may suit every path."""
+        """a / b. If all paths share b, they share its reciprocal, as XLA would do.
+
+        A path's own b is not inverted: 1 / b can underflow where a / b does not.
+        """
         if a in self.constants and b in self.constants:
             return self.constant(self.constants[a] / self.constants[b])
         if self.constants.get(b) == 1:
             return a
-        if self.operations[b] == SELECT and self.constants.keys() >= set(
-            self.operands[b][1:]
-        ):
-            which, *cases = self.operands[b]  # as in the derivative of a maximum
-            inverses = (self.constant(one / self.constants[x]) for x in cases)
-            return self.mul(a, self.apply(SELECT, which, *inverses))
-        if self.varying[a] or self.varying[b]:
+        if self.operations[b] == SELECT:
+            which, *cases = self.operands[b]
+            if all(self.constants.get(x) in (1, 2) for x in cases):
+                # The derivative of a maximum divides by the number of ties.
+                inverses = (self.constant(one / self.constants[x]) for x in cases)
+                return self.mul(a, self.apply(SELECT, which, *inverses))
+        # Halving is exact, and lets a root's derivatives share one division.
+        if self.constants.get(a) == 0.5 or (self.varying[a] and not self.varying[b]):
             return self.mul(a, self.apply(DIV, self.constant(one), b))
         return self.apply(DIV, a, b)
 
     def raised(self, a: Node, n: int, one: np.generic) -> Node:
+        """aⁿ for n ≠ 0, by repeated squaring, so that all its powers share work."""
         if n < 0:
             return self.raised(self.div(self.constant(one), a, one), -n, one)
         if n == 1:

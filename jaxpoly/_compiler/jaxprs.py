@@ -1,11 +1,13 @@
-"""Reading jaxprs, in the same way on every version of JAX."""
+"""Reading and replaying jaxprs, in the same way on every version of JAX."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
@@ -113,8 +115,22 @@ def interpret(
     return [read(x) for x in jaxpr.outvars]
 
 
+def replayed(function: Callable, rule: Callable[[JaxprEqn, list], list]) -> Callable:
+    """A function of pytrees of arrays, with `rule` in place of each equation."""
+
+    def replay(*args: PyTree) -> PyTree:
+        jaxpr, constants, shapes = trace(function, *args)
+        results = interpret(jaxpr, [*constants, *jax.tree.leaves(args)], rule)
+        return jax.tree.structure(shapes).unflatten(results)
+
+    return replay
+
+
 def scan_operands(equation: JaxprEqn, operands: list) -> tuple[list, list, list]:
-    """A scan's constants, its carry, and what it slices."""
+    """A scan's constants, its carry, and what it slices.
+
+    The counts come from the shapes, since JAX 0.12 has dropped `num_carry`.
+    """
 
     def unsliced(outer: Sequence, inner: Sequence) -> int:
         pairs = zip(outer, inner, strict=True)
@@ -141,3 +157,54 @@ def has_custom_vjp(function: Callable, *args: PyTree) -> bool:
     """Whether a function has a rule of its own that forward mode cannot use."""
     found = [] if debugging() else equations(trace(function, *args)[0])
     return any(each.primitive.name.startswith("custom_vjp") for each in found)
+
+
+def at_probes(function: Callable[[PyTree], PyTree], probes: PyTree) -> PyTree:
+    """`jax.vmap(function)(probes)`, for points where the paths may never go.
+
+    A user's guard, such as `equinox.error_if`, must not fire at such a point. So the
+    value that it guards becomes NaN there, and callbacks with no result are left out.
+    """
+    with jax.debug_nans(False):
+        if debugging():
+            return lax.map(function, probes)
+        function = jax.jit(function)  # so that it is traced once
+        jaxpr, _, _ = trace(function, jax.tree.map(lambda x: x[0], probes))
+        if not _calls_host(jaxpr):
+            return jax.vmap(function)(probes)
+        # One at a time, since under `vmap` a guard fails for all if it does for any.
+        return lax.map(replayed(function, _unguarded), probes)
+
+
+def _calls_host(jaxpr: Jaxpr) -> bool:
+    return any(map(_is_callback, equations(jaxpr)))
+
+
+def _is_callback(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    return name.endswith("_callback") or name in ("debug_print", "check")
+
+
+def _unguarded(equation: JaxprEqn, operands: list) -> list:
+    def run(body: Body, *operands: Any) -> list:
+        return interpret(body.jaxpr, [*body.constants, *operands], _unguarded)
+
+    def failed(*_: Any) -> list:
+        return [
+            jnp.full_like(x.aval, np.nan if is_kind(x, jnp.inexact) else 0)
+            for x in cast(list, equation.outvars)
+        ]
+
+    name, inner = equation.primitive.name, bodies(equation)
+    guarded = [_calls_host(body.jaxpr) for body in inner]
+    if _is_callback(equation) and not equation.outvars:
+        return []
+    if any(guarded) and name in ("jit", "custom_jvp_call"):
+        return run(inner[0], *operands)
+    if any(guarded) and name == "cond":
+        branches = [
+            failed if fails else functools.partial(run, body)
+            for body, fails in zip(inner, guarded, strict=True)
+        ]
+        return lax.switch(operands[0], branches, *operands[1:])
+    return apply(equation, operands)

@@ -2,7 +2,8 @@
 
 On the CPU a kernel has one output, or two that are stored as a pair, and recomputes
 whatever feeds it that is not in memory. So a value that several kernels share is either
-stored or duplicated, and here the cheaper is chosen.
+stored or recomputed. XLA chooses badly, so here a greedy search chooses by a model of
+the cost, and fusion barriers hold XLA to that choice.
 """
 
 import collections
@@ -23,6 +24,8 @@ _AT_JOINT = 80  # a loop is cut after this many, so that successive paths can ov
 
 @dataclasses.dataclass(eq=False)
 class _Kernel:
+    """One loop over the paths: what it writes, computes and reads from memory."""
+
     outputs: list[Node]
     body: set[Node]
     loads: set[Node]
@@ -46,6 +49,7 @@ class Kernels:
         self._loaded |= {x for x in operands & {*self._shared} if self._is_long(x)}
 
     def _is_long(self, node: Node, budget: int = _KERNEL, depth: int = 4) -> bool:
+        """Whether a chain of its last few operations costs more than a kernel."""
         operation, operands = self._graph.operations[node], self._graph.operands[node]
         if operation is None or not depth:
             return False

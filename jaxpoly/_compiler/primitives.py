@@ -92,13 +92,20 @@ _TABLE = {
     ),
     **_rows("tile dynamic_update_slice scatter scatter-add", SMOOTH, linear=True),
     **_rows("scatter-sub real imag complex conj fft", SMOOTH, linear=True),
-    **_rows("stored optimization_barrier device_put", SMOOTH, linear=True),
+    **_rows("fusion_barrier optimization_barrier", SMOOTH, linear=True),
+    **_rows("device_put pvary reshard stage", SMOOTH, linear=True),
+    # These are not linear.
     **_rows("dot_general iota", SMOOTH, forward_safe=True),
     **_rows("reduce_prod cumprod scatter-mul conv_general_dilated", SMOOTH),
-    **_rows("cholesky triangular_solve", SMOOTH),
+    **_rows("cholesky triangular_solve polynomial fma fmuladd", SMOOTH),
     **_rows("reduce_max reduce_min", KINKED, forward_safe=True),
     **_rows("cummax cummin scatter-max scatter-min", KINKED),
-    **_rows("argmax argmin reduce_and reduce_or", JUMPING),
+    **_rows("bessel_i0e bessel_i1e", KINKED),
+    **_rows("argmax argmin reduce_and reduce_or sort top_k SearchSorted", JUMPING),
+    **_rows("lu eigh custom_linear_solve platform_index empty", JUMPING),
+    **_rows("bitcast_convert_type shift_left shift_right_logical", JUMPING),
+    **_rows("shift_right_arithmetic random_seed random_bits", JUMPING),
+    **_rows("random_split random_fold_in random_wrap random_unwrap", JUMPING),
 }
 
 # These run jaxprs of their own, and are as regular as those. A `cond` or a `while`
@@ -109,7 +116,7 @@ _CONTROL_FLOW = {"scan", "cond", "while"}
 
 def traits(equation: JaxprEqn) -> Traits:
     """The table's row for an equation, amended for its parameters, dtypes and body."""
-    name, params = equation.primitive.name, equation.params
+    name, params = _name(equation), equation.params
     if name in _CALLS or name in _CONTROL_FLOW:
         return _of_bodies(equation)
     row = _TABLE.get(name, Traits())
@@ -128,6 +135,18 @@ def traits(equation: JaxprEqn) -> Traits:
     return row
 
 
+def is_known(jaxpr: Jaxpr) -> bool:
+    """Whether a jaxpr is pure, and holds only primitives that are listed here."""
+    names = set(map(_name, jaxprs.equations(jaxpr)))
+    return not jaxpr.effects and names <= _TABLE.keys() | _CALLS | _CONTROL_FLOW
+
+
+def _name(equation: JaxprEqn) -> str:
+    """JAX 0.12 binds some operations as a parameter of one common primitive."""
+    wrapped = equation.params.get("_prim")
+    return equation.primitive.name if wrapped is None else type(wrapped).__name__
+
+
 def _rounds(conversion: JaxprEqn) -> bool:
     """Whether a conversion is from real numbers to integers or booleans."""
     before, after = conversion.invars[0], conversion.outvars[0]
@@ -143,7 +162,7 @@ def _of_bodies(equation: JaxprEqn) -> Traits:
     rows = list(map(traits, inner))
     return Traits(
         max((row.regularity for row in rows), default=SMOOTH),
-        elementwise=name in ("jit", "custom_jvp_call")
+        elementwise=name in ("jit", "custom_jvp_call", "remat2")
         and all(
             row.elementwise or _spreads_scalar(each)
             for row, each in zip(rows, inner, strict=True)

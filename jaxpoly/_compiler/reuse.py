@@ -10,11 +10,9 @@ from jaxtyping import PyTree
 
 from .jaxprs import debugging
 from .staging import is_library_code
-from .xla import QUICK_TO_COMPILE, cpu_jit, platform
+from .xla import cpu_jit, platform
 
 T = TypeVar("T")
-
-_QUICK = QUICK_TO_COMPILE | {"xla_llvm_disable_expensive_passes": True}
 
 
 def _call(static: tuple, arrays: list) -> PyTree:
@@ -23,7 +21,7 @@ def _call(static: tuple, arrays: list) -> PyTree:
 
 
 def _jits(call: Callable) -> tuple[Any, Any]:
-    return jax.jit(call, static_argnums=0), cpu_jit(call, _QUICK)
+    return jax.jit(call, static_argnums=0), cpu_jit(call, quick=True)
 
 
 _shared = _jits(_call)
@@ -59,4 +57,5 @@ class Reused(Generic[T]):
         leaves, structure = jax.tree.flatten(args)
         arrays, rest = eqx.partition(leaves, eqx.is_array)
         static = self._function, structure, tuple(rest)
-        return self._jits[platform(arrays) == "cpu"], (static, arrays)
+        plain, on_cpu = self._jits
+        return on_cpu() if platform(arrays) == "cpu" else plain, (static, arrays)

@@ -1,4 +1,10 @@
-"""Reading a jaxpr into a scalar graph, one rule for each kind of operation."""
+"""Rewriting a function's small arrays as scalars: scalar replacement of aggregates.
+
+XLA vectorises along an array's last axis, and for a state of three numbers that gains
+nothing. As scalars under `vmap`, each operation is one vector operation over the
+paths, and the zeros of unit vectors and sparse matrices cost nothing. An operation
+that has no rule here is left to JAX as it is, custom derivatives included.
+"""
 
 import functools
 import math
@@ -11,18 +17,25 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
-from jaxtyping import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
+from jaxtyping import Array, PyTree
 
-from . import elementary, jaxprs
-from .arranging import ARRANGEMENTS, INDEXED, matrix_of, window
+from . import jaxprs, stand_ins
 from .graph import MUL, SELECT, Graph, Node, Operation, TooLarge
+from .indexing import ARRANGEMENTS, INDEXED, matrix_of, window
 from .jaxprs import literal_value
-from .primitives import traits
+from .kernels import Kernels
+from .primitives import Traits, traits
 
-LONGEST_SCAN = 16
-_LARGEST_ARRAY = 2**11
-_LARGEST_PASSED = 2**8  # of a path's own arrays, in an operation that is not understood
+LARGEST_STATE = 16  # numbers: two vectors of float64, beyond which arrays do as well
+LONGEST_SCAN = 16  # turns of a loop that is unrolled; Dopri8 has 13 stages
+_MOST_OPERATIONS = 2400  # compiling takes about two seconds a thousand
+# These bound the time that is spent on a function which turns out to be too large.
+_MOST_TRACED = 600_000  # numbers in all its arrays
+_LARGEST_ARRAY = 2**11  # numbers in one array that is split
+_LARGEST_MATRIX = LARGEST_STATE**2  # numbers in a constant, or in an array left to JAX
+# Work that all paths share is done once a step, so large pieces are left whole.
+_LARGEST_SHARED, _LONGEST_SHARED = 36, 40  # numbers in an array; operations in a call
 
 # What NumPy does with known operands, which is enough to find indices and masks.
 _FOLDED: dict[str, Callable] = {
@@ -38,6 +51,68 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
+_LOG = Operation(stand_ins.log, cost=30)
+_POWER = Operation(stand_ins.power, cost=80)
+_POWER_BELOW = Operation(stand_ins.power_below, cost=4)
+_SINE_AND_COSINE = Operation(stand_ins.sine_and_cosine, apart=True)
+
+
+def scalarise(
+    function: Callable[[PyTree, PyTree], PyTree],
+    shared: PyTree,
+    own: PyTree,
+    has_aux: bool = False,
+) -> Callable[[PyTree, PyTree], PyTree] | None:
+    """`function(shared, own)` as scalars, or None if it is better left as it is.
+
+    It is meant for a `vmap` over `own`. The arguments here are examples. With
+    `has_aux` it gives a pair, whose second part costs nothing if it goes unused.
+    """
+    sizes = [np.size(x) for x in jax.tree.leaves(own)]
+    # Six arrays leave room for a state or two, and the areas that drive them.
+    small = max(sizes) <= LARGEST_STATE and sum(sizes) <= 6 * LARGEST_STATE
+    if jaxprs.debugging() or not small:
+        return None
+    jaxpr, constants, shapes = jaxprs.trace(function, shared, own)
+    if jaxpr.effects or _traced_size(jaxpr) > _MOST_TRACED:
+        return None
+    results = (x.aval for each in jaxprs.equations(jaxpr) for x in each.outvars)
+    single = any(getattr(x, "dtype", None) == np.float32 for x in results)
+    scalariser = _Scalariser(Graph(regroups=not single))
+    variables: list[Any] = list(jaxpr.invars)
+    arguments = [
+        Whole(scalariser.graph.source(i >= len(variables) - len(sizes)), x.aval.shape)
+        for i, x in enumerate(variables)
+    ]
+    try:
+        with np.errstate(all="ignore"):
+            results = scalariser.run(
+                jaxpr, [*map(scalariser.given, constants), *arguments]
+            )
+        outputs = [scalariser.whole(x) for x in results]
+    except TooLarge:
+        return None
+    if len(scalariser.graph.needed(outputs)) > _MOST_OPERATIONS:
+        return None
+    main = len(jax.tree.leaves(shapes[0] if has_aux else shapes))
+    kernels = Kernels(scalariser.graph, outputs[:main], outputs[main:])
+
+    def scalarised(shared: PyTree, own: PyTree) -> PyTree:
+        nodes = (argument.node for argument in arguments)
+        given = dict(zip(nodes, jax.tree.leaves((shared, own)), strict=True))
+        values = map(jnp.asarray, kernels(scalariser.closure | given))
+        return jax.tree.structure(shapes).unflatten(values)
+
+    return scalarised
+
+
+def _traced_size(jaxpr: Jaxpr) -> int:
+    def size(equation: JaxprEqn) -> int:
+        inner = sum(_traced_size(body.jaxpr) for body in jaxprs.bodies(equation))
+        inner *= min(equation.params.get("length", 1), LONGEST_SCAN)
+        return inner + sum(getattr(x.aval, "size", 0) for x in equation.outvars)
+
+    return sum(map(size, jaxpr.eqns))
 
 
 class Whole(NamedTuple):
@@ -66,12 +141,20 @@ def _result(i: int, results: Sequence[Array]) -> Array:
     return results[i]
 
 
+def _extreme(join: Callable, *xs: Array) -> Array:
+    """The largest or smallest. As in JAX, all that tie for it share its derivative."""
+    best = lax.stop_gradient(functools.reduce(join, xs))
+    ties = [(x == best) & jnp.isfinite(best) for x in xs]
+    zero = sum(jnp.where(tie, x - best, 0) for tie, x in zip(ties, xs, strict=True))
+    return best + zero / jnp.maximum(sum(tie.astype(best.dtype) for tie in ties), 1)
+
+
 def _opaque(equation: JaxprEqn, *operands: Array) -> list[Array]:
     return jaxprs.apply(equation, operands)
 
 
-class Reader:
-    """Turns jaxprs into a graph.
+class _Scalariser:
+    """An abstract interpreter, which runs jaxprs on the nodes of a graph.
 
     Attributes:
         closure: The value of each source that the function closes over.
@@ -85,7 +168,10 @@ class Reader:
 
     def given(self, value: Any) -> Value:
         """A constant of a jaxpr."""
-        known = not isinstance(value, jax.core.Tracer) and np.size(value) <= 256
+        known = (
+            not isinstance(value, jax.core.Tracer)
+            and 0 < np.size(value) <= _LARGEST_MATRIX
+        )
         if known and not jnp.issubdtype(value.dtype, jax.dtypes.extended):
             return self._constants(np.asarray(value))
         self.closure[node := self.graph.source(False)] = value
@@ -102,6 +188,7 @@ class Reader:
         return None if None in values else np.array(values).reshape(value.shape)
 
     def elements(self, value: Value) -> np.ndarray:
+        """A node for each of a value's numbers."""
         if not isinstance(value, Whole):
             return value
         if not value.shape:
@@ -112,6 +199,7 @@ class Reader:
         return np.array(nodes, int).reshape(value.shape)
 
     def whole(self, value: Value) -> Node:
+        """One node for a value as an array, which is put together only if need be."""
         if isinstance(value, Whole):
             return value.node
         nodes = tuple(value.ravel().tolist())
@@ -144,10 +232,10 @@ class Reader:
     def _passed_through(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         shapes = [getattr(x.aval, "shape", ()) for x in equation.outvars]
         largest = max(map(math.prod, shapes), default=0)
-        if largest > _LARGEST_PASSED and any(map(self._varies, operands)):
+        if largest > _LARGEST_MATRIX and any(map(self._varies, operands)):
             raise TooLarge
-        inner = jaxprs_in_params(equation.params)
-        cost = 8 + sum(1 for each in inner for _ in jaxprs.equations(each))
+        inner = (jaxprs.equations(body.jaxpr) for body in jaxprs.bodies(equation))
+        cost = Traits().cost + sum(1 for each in inner for _ in each)
         node = self.graph.apply(
             Operation(_opaque, (equation,), cost), *map(self.whole, operands)
         )
@@ -157,26 +245,25 @@ class Reader:
         ]
 
     def _understood(self, equation: JaxprEqn, operands: list[Value]) -> list | None:
+        """The results of an equation, or None if there is no rule for it."""
         name, params = equation.primitive.name, equation.params
         shared = not any(map(self._varies, operands))
         if called := jaxprs.callee(equation):
             # A long calculation of a few shared numbers, such as a table's look-up.
             sizes = (getattr(x.aval, "size", 1) for x in equation.outvars)
-            is_long = len(list(jaxprs.equations(called.jaxpr))) > 40
+            is_long = len(list(jaxprs.equations(called.jaxpr))) > _LONGEST_SHARED
             if shared and is_long and sum(sizes) == 1:
                 return None
             return self._call(called, operands)
         avals = jaxprs.avals([*equation.invars, *equation.outvars])
-        if not all(
-            0 < x.size <= _LARGEST_ARRAY and x.dtype.kind in "biuf" for x in avals
-        ):
+        if not avals or not all(map(_can_be_split, avals)):
             return None
         if name == "scan":
             return self._scan(equation, operands)
         # Work on tables, which all paths share, is left in bulk.
         tables = [x for x in operands if x.shape]
         is_bulk = tables and all(isinstance(x, Whole) for x in tables)
-        if is_bulk and avals[-1].size > 36 and shared:
+        if is_bulk and avals[-1].size > _LARGEST_SHARED and shared:
             return None
 
         if name in INDEXED and traits(equation).linear:
@@ -187,21 +274,23 @@ class Reader:
         if name in ARRANGEMENTS:
             moved = ARRANGEMENTS[name](*map(self.elements, operands), **params)
             return list(map(np.asarray, moved if isinstance(moved, list) else [moved]))
+        dtype = avals[0].dtype
         if name == "reduce_sum" or name in _REDUCTIONS:
-            return [self._reduced(name, self.elements(operands[0]), params["axes"])]
-        if len({x.dtype for x in avals}) == 1:
+            x = self.elements(operands[0])
+            return [self._reduced(self._reduction(name, dtype), x, params["axes"])]
+        if dtype.kind != "b" and all(x.dtype == dtype for x in avals):
             if name == "dot_general":
                 return [self._dot(params, *map(self.elements, operands))]
             if name == "mul" and any(map(_is_written_zero, equation.invars)):
                 return [self._each(functools.partial(self.graph.apply, MUL), operands)]
             if name in _ARITHMETIC:
                 return [self._each(getattr(self.graph, _ARITHMETIC[name]), operands)]
-            if name == "div" and avals[0].dtype.kind == "f":
-                divide = functools.partial(self.graph.div, one=avals[0].dtype.type(1))
+            if name == "div" and dtype.kind == "f":
+                divide = functools.partial(self.graph.div, one=dtype.type(1))
                 return [self._each(divide, operands)]
-            if name == "integer_pow" and avals[0].dtype.kind == "f" and params["y"]:
+            if name == "integer_pow" and dtype.kind == "f" and params["y"]:
                 raised = functools.partial(
-                    self.graph.raised, n=params["y"], one=avals[0].dtype.type(1)
+                    self.graph.raised, n=params["y"], one=dtype.type(1)
                 )
                 return [self._each(raised, operands)]
             if name == "convert_element_type":
@@ -220,64 +309,63 @@ class Reader:
         static = equation.primitive, tuple(params.items())
         operation = Operation(_bind, static, traits(equation).cost)
         operation = SELECT if name == "select_n" else operation
-        dtypes = {x.dtype for x in jaxprs.avals(equation.invars)}
-        stands_in = dtypes in ({np.dtype("f4")}, {np.dtype("f8")}) and not any(
-            params.values()
-        )
+        dtype = jaxprs.avals(equation.invars)[0].dtype
+        stands_in = stand_ins.has_stand_in(equation)
+        # NumPy and XLA make different integers of a float that is out of range.
+        rounds = name == "convert_element_type" and not traits(equation).linear
+        folds = name in _FOLDED and not rounds
 
         def one(*nodes: Node) -> Node:
             known = [graph.constants.get(x) for x in nodes]
-            if name in _FOLDED and None not in known:
+            if folds and None not in known:
                 return graph.constant(_FOLDED[name](*known, **params))
             if name == "select_n" and (
                 known[0] is not None or len(set(nodes[1:])) == 1
             ):
                 return nodes[1 + int(known[0] or 0)]
             if stands_in and graph.varying[nodes[0]]:
-                return self._stand_in(name, nodes, *dtypes) or graph.apply(
-                    operation, *nodes
-                )
+                return self._stand_in(name, nodes, dtype)
             return graph.apply(operation, *nodes)
 
         return one
 
-    def _stand_in(self, name: str, nodes: tuple[Node, ...], dtype: Any) -> Node | None:
+    def _stand_in(self, name: str, nodes: tuple[Node, ...], dtype: Any) -> Node:
+        """A sine and a cosine are found together, and xᵖ⁻¹ from xᵖ if that is known."""
         graph = self.graph
-        if name == "log" and dtype == np.float64:
-            return graph.apply(Operation(elementary.log, (), 30), *nodes)
-        if name in ("sin", "cos"):
-            both = graph.apply(
-                Operation(elementary.sine_and_cosine, apart=True), *nodes
-            )
-            return graph.apply(Operation(_result, (int(name == "cos"),), 0), both)
+        if name == "log":
+            return graph.apply(_LOG, *nodes)
         if name != "pow":
-            return None
-        (x, p), one = nodes, dtype.type(1)
+            both = graph.apply(_SINE_AND_COSINE, *nodes)
+            return graph.apply(Operation(_result, (int(name == "cos"),), 0), both)
+        (x, p), one = nodes, graph.constant(dtype.type(1))
         if (above := self._powers.get((x, p))) is None:
-            node = graph.apply(Operation(elementary.power, (), 80), x, p)
+            node = graph.apply(_POWER, x, p)
         else:
-            node = graph.apply(
-                Operation(elementary.power_below, (), 4),
-                x,
-                p,
-                above,
-                graph.div(graph.constant(one), x, one),
-            )
-        below = graph.sub(p, graph.constant(one))
-        self._powers.setdefault((x, below), node)
+            inverse = graph.div(one, x, dtype.type(1))
+            node = graph.apply(_POWER_BELOW, x, p, above, inverse)
+        self._powers.setdefault((x, graph.sub(p, one)), node)
         return node
 
-    def _reduced(self, name: str, x: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-        join = self.graph.add
-        if name in _REDUCTIONS:
-            join = functools.partial(self.graph.apply, Operation(_REDUCTIONS[name]))
+    def _sum(self, *nodes: Node) -> Node:
+        return functools.reduce(self.graph.add, nodes)
+
+    def _reduction(self, name: str, dtype: np.dtype) -> Callable[..., Node]:
+        """What makes one node of several."""
+        graph = self.graph
+        if name == "reduce_sum":
+            return self._sum
+        if dtype.kind == "f":
+            static = (_REDUCTIONS[name],)
+            return lambda *x: graph.apply(Operation(_extreme, static, 5 * len(x)), *x)
+        join = functools.partial(graph.apply, Operation(_REDUCTIONS[name]))
+        return lambda *x: functools.reduce(join, x)
+
+    def _reduced(
+        self, reduction: Callable, x: np.ndarray, axes: Sequence[int]
+    ) -> np.ndarray:
         x = np.moveaxis(x, list(axes), range(len(axes)))
         rows = x.reshape(-1, *x.shape[len(axes) :])
-        return np.asarray(
-            functools.reduce(
-                lambda *x: self._each(join, list(map(np.asarray, x))), rows
-            )
-        )
+        return self._each(reduction, list(map(np.asarray, rows)))
 
     def _dot(self, params: dict, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         (a_sum, b_sum), (a_batch, b_batch) = params["dimension_numbers"]
@@ -291,7 +379,7 @@ class Reader:
             np.expand_dims(b, tuple(range(shared, a.ndim))),
         )
         products = self._each(self.graph.mul, [a, b])
-        return self._reduced("reduce_sum", products, range(len(a_sum)))
+        return self._reduced(self._sum, products, range(len(a_sum)))
 
     def _indexed(self, equation: JaxprEqn, operands: list[Value]) -> list | None:
         name, out = equation.primitive.name, jaxprs.avals(equation.outvars)[0]
@@ -314,15 +402,12 @@ class Reader:
         if offset.any():  # it fills in for indices that are out of bounds
             return None
         zero = self.graph.constant(out.dtype.type(0))
-        sums = [
-            functools.reduce(self.graph.add, flat[column == 1].tolist(), zero)
-            for column in np.transpose(rows)
-        ]
+        sums = [self._sum(zero, *flat[x == 1].tolist()) for x in np.transpose(rows)]
         return [np.array(sums, int).reshape(out.shape)]
 
     def _scan(self, equation: JaxprEqn, operands: list[Value]) -> list | None:
         (body,), length = jaxprs.bodies(equation), equation.params["length"]
-        if length > LONGEST_SCAN:
+        if not 0 < length <= LONGEST_SCAN:
             return None
         constants, carry, sliced = jaxprs.scan_operands(equation, operands)
         xs, ys, carried = [self.elements(x) for x in sliced], {}, len(carry)
@@ -337,6 +422,13 @@ class Reader:
             self.graph.joints.update(*(x.ravel().tolist() for x in arrays))
         rows = (ys[i] for i in range(length))
         return [*carry, *map(np.stack, zip(*rows, strict=True))]
+
+
+def _can_be_split(aval: Any) -> bool:
+    """Keys, complex numbers, half precision and empty arrays are left to JAX."""
+    dtype = getattr(aval, "dtype", None)
+    plain = isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype.char in "fd")
+    return plain and 0 < aval.size <= _LARGEST_ARRAY
 
 
 def _is_written_zero(atom: Any) -> bool:

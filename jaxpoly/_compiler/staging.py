@@ -5,21 +5,21 @@ and compiles again for every fresh lambda. Here a function is traced at each cal
 numbers become leaves, and its operations the static part, compared by value.
 """
 
-import contextlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
 from . import jaxprs
-from .fingerprint import Outline, by_value, is_hoisted
+from .fingerprint import Fingerprint, derivative_rules, is_hoisted
 from .jaxprs import literal_value
+from .primitives import traits
+from .stand_ins import exact_before_jumps, fragile
 from .xla import exact_products
 
 F = TypeVar("F", bound=Callable)
@@ -31,6 +31,10 @@ _TRACED = (
     "traceback shows, write jnp.maximum, jnp.where and the rest of jax.numpy in place "
     "of max, if, math or NumPy."
 )
+_OUTER_REF = (
+    "A field, payoff or tracker cannot use a jax.Ref that was made outside it, since "
+    "all the paths run at once. Read the reference beforehand, as ref[...]."
+)
 _INERT = (tuple, list, dict, str, int, bool, type(None))
 
 
@@ -38,21 +42,19 @@ class Program:
     """The operations of a traced function. Equal programs compute the same thing."""
 
     def __init__(self, jaxpr: Jaxpr, shapes: PyTree) -> None:
-        self._jaxpr, self._structure = jaxpr, jax.tree.structure(shapes)
-        self.outline = Outline(jaxpr, hoisting=True)
-        self._rules = _custom_rules(jaxpr) if self.outline.custom else None
+        self.jaxpr, self._structure = jaxpr, jax.tree.structure(shapes)
+        operations = Fingerprint(jaxpr, hoisting=True)
+        self._key = operations, self._structure, derivative_rules(jaxpr)
 
     def __hash__(self) -> int:
-        return hash(self.outline)
+        return hash(self._key[0])
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and (
-            (self.outline, self._structure, self._rules)
-            == (other.outline, other._structure, other._rules)
-        )
+        return isinstance(other, Program) and self._key == other._key
 
     def run(self, literals: list, values: list) -> PyTree:
-        env = dict(zip(jaxprs.inputs(self._jaxpr), values, strict=True))
+        """The results for these hoisted literals, and these constants and arguments."""
+        env = dict(zip(jaxprs.inputs(self.jaxpr), values, strict=True))
         hoisted = iter(literals)
 
         def read(atom: Any, user: JaxprEqn | None) -> Any:
@@ -60,12 +62,12 @@ class Program:
                 return env[atom]
             return next(hoisted) if is_hoisted(atom, user) else literal_value(atom)
 
-        for equation in self._jaxpr.eqns:
+        for equation in self.jaxpr.eqns:
             results = jaxprs.apply(
                 equation, [read(x, equation) for x in equation.invars]
             )
             env.update(zip(equation.outvars, results, strict=True))
-        outputs = [jnp.asarray(read(x, None)) for x in self._jaxpr.outvars]
+        outputs = [jnp.asarray(read(x, None)) for x in self.jaxpr.outvars]
         return self._structure.unflatten(outputs)
 
 
@@ -90,13 +92,17 @@ def stage(function: F, *args: PyTree) -> F:
     if jaxprs.debugging():
         return cast(F, jax.tree_util.Partial(lambda *x: function(*x)))
     args = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
-    # It will run on one device's share.
+    # It will run on one device's share of the paths, where there is no mesh.
     with jax.sharding.use_abstract_mesh(_NO_MESH), exact_products():
         try:
             jaxpr, constants, shapes = jaxprs.trace(function, *args)
         except jax.errors.JAXTypeError as error:
             error.add_note(_TRACED)
             raise
+        if any(isinstance(x, jax.Ref) for x in constants):
+            raise TypeError(_OUTER_REF)
+        if fragile(jaxpr):
+            jaxpr, constants, _ = jaxprs.trace(exact_before_jumps(function), *args)
         program = Program(jaxpr, shapes)
     operands = [(x, each) for each in jaxpr.eqns for x in each.invars]
     literals = [
@@ -125,34 +131,17 @@ def is_library_code(tree: PyTree) -> bool:
     return not foreign
 
 
-def is_tame(tree: PyTree) -> bool:
+def is_forward_safe(tree: PyTree) -> bool:
     """Whether forward and reverse mode agree on every staged function in a pytree."""
-    return all(program.outline.tame for program in _programs(tree))
+    return all(traits(x).forward_safe for jaxpr in _jaxprs(tree) for x in jaxpr.eqns)
 
 
 def widest(tree: PyTree) -> int:
     """The size of the largest array that a pytree's staged functions compute."""
-    return max((program.outline.widest for program in _programs(tree)), default=1)
+    inside = (each for jaxpr in _jaxprs(tree) for each in jaxprs.equations(jaxpr))
+    return max([1, *(getattr(x.aval, "size", 1) for y in inside for x in y.outvars)])
 
 
-def _programs(tree: PyTree) -> list[Program]:
+def _jaxprs(tree: PyTree) -> list[Jaxpr]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Staged))
-    return [node.program for node in nodes if isinstance(node, Staged)]
-
-
-def _custom_rules(jaxpr: Jaxpr) -> Hashable:
-    """What a function's own derivative rules compute, which its jaxpr hides."""
-
-    def run(values: tuple) -> list:
-        split = len(jaxpr.constvars)
-        return jax.core.eval_jaxpr(jaxpr, list(values[:split]), *values[split:])
-
-    def pulled_back(*values: Any) -> Any:
-        outputs, pull_back = eqx.filter_vjp(run, values)
-        return pull_back(eqx.filter(outputs, eqx.is_inexact_array))
-
-    with contextlib.suppress(Exception):  # a function need not be differentiable
-        avals = (x.aval for x in jaxprs.inputs(jaxpr))
-        reverse, constants, _ = jaxprs.trace(pulled_back, *avals)
-        return Outline(reverse), by_value(constants)
-    return None
+    return [node.program.jaxpr for node in nodes if isinstance(node, Staged)]

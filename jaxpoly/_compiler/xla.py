@@ -16,19 +16,21 @@ from .._checks import is_traced
 T = TypeVar("T")
 
 # XLA stops at 256-bit vectors unless asked; a CPU without AVX-512 ignores this.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 # For fits. JAX 0.10 still has XLA's older emitters, which compile sooner, and halve the
 # time to run the likelihood's Hessians.
 QUICK_TO_COMPILE = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 )
+_FEWER_PASSES = {"xla_llvm_disable_expensive_passes": True}
 
 _probe = jax.jit(lambda: jnp.zeros(()))
 _enclosing: ContextVar[str | None] = ContextVar("platform", default=None)
 
 
 def inside_jit() -> bool:
+    """Whether a `jit`, or another transformation that stages work, is tracing us."""
     return is_traced(_probe())
 
 
@@ -43,14 +45,40 @@ def platform(inputs: PyTree) -> str | None:
     return platforms.pop() if len(platforms) == 1 else None
 
 
-def compiler_options(inputs: PyTree) -> dict[str, Any] | None:
-    """The options for a call made now: JAX takes them on the outermost `jit` only."""
-    outermost = not (is_traced(inputs) or inside_jit())
-    return _CPU_OPTIONS if outermost and platform(inputs) == "cpu" else None
+def is_outermost_on_cpu(inputs: PyTree) -> bool:
+    """Whether a call made now can take the CPU's options: no inner `jit` can."""
+    return not (is_traced(inputs) or inside_jit()) and platform(inputs) == "cpu"
 
 
-def cpu_jit(function: Callable[[Any, PyTree], T], options: dict[str, Any]) -> Any:
-    """The outermost `jit` of f(static, inputs), which need trace no other platform."""
+@functools.cache
+def _is_accepted(name: str, value: Any) -> bool:
+    """XLA drops options from one release to the next, and ours only tune it."""
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except Exception:
+        return False
+    return True
+
+
+def _jit_on_demand(function: Callable, options: dict, **settings: Any) -> Callable:
+    """What gives a `jit` with those of the options that XLA takes.
+
+    They are tried on first use, since trying one starts JAX's backend.
+    """
+
+    @functools.cache
+    def get() -> Any:
+        taken = {k: v for k, v in options.items() if _is_accepted(k, v)}
+        return jax.jit(function, compiler_options=taken or None, **settings)
+
+    return get
+
+
+def cpu_jit(function: Callable[[Any, PyTree], T], quick: bool = False) -> Callable:
+    """What gives the outermost `jit` of f(static, inputs), traced for the CPU alone.
+
+    With `quick`, it compiles sooner and may run slower.
+    """
 
     @functools.wraps(function)
     def on_cpu(static: Any, inputs: PyTree) -> T:
@@ -60,16 +88,18 @@ def cpu_jit(function: Callable[[Any, PyTree], T], options: dict[str, Any]) -> An
         finally:
             _enclosing.reset(token)
 
-    return jax.jit(on_cpu, static_argnums=0, compiler_options=_CPU_OPTIONS | options)
+    options = _WIDE_VECTORS | (QUICK_TO_COMPILE | _FEWER_PASSES if quick else {})
+    return _jit_on_demand(on_cpu, options, static_argnums=0)
 
 
 def tuned_jit(function: Callable[[Any, PyTree], T]) -> Callable[[Any, PyTree], T]:
     """`jax.jit` of f(static, inputs), with wide vectors where they can be asked for."""
-    plain = jax.jit(function, static_argnums=0)
-    wide = cpu_jit(function, {})
-    return lambda static, inputs: (wide if compiler_options(inputs) else plain)(
-        static, inputs
-    )
+    plain, wide = jax.jit(function, static_argnums=0), cpu_jit(function)
+
+    def call(static: Any, inputs: PyTree) -> T:
+        return (wide() if is_outermost_on_cpu(inputs) else plain)(static, inputs)
+
+    return call
 
 
 def exact_products() -> AbstractContextManager:
@@ -139,7 +169,7 @@ def after(x: Array, other: Array) -> Array:
     return lax.platform_dependent(x, other, cpu=on_cpu, default=lambda x, _: x)
 
 
-def joined(pieces: list[Array], axis: int) -> Array:
+def concatenate_by_copies(pieces: list[Array], axis: int) -> Array:
     """`jnp.concatenate`, as one copy for each piece.
 
     Fused into a loop on the CPU, it would branch at each element and use no vectors.

@@ -22,7 +22,7 @@ def fusion_barrier(values: T) -> T:
     operations that feed it, such as a whole random number generator, into each.
     """
     leaves, structure = jax.tree.flatten(values)
-    return structure.unflatten(_stored_p.bind(*leaves) if leaves else [])
+    return structure.unflatten(_barrier_p.bind(*leaves) if leaves else [])
 
 
 @jax.custom_jvp
@@ -73,19 +73,19 @@ def _drop_unused(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
 
 
 # A primitive, since JAX drops a `custom_jvp` rule from a loop that it has linearised.
-_stored_p = Primitive("stored")
-_stored_p.multiple_results = True
-_stored_p.def_impl(lambda *values: values)
-_stored_p.def_abstract_eval(lambda *values: values)
-ad.primitive_jvps[_stored_p] = lambda xs, dxs: (
+_barrier_p = Primitive("fusion_barrier")
+_barrier_p.multiple_results = True
+_barrier_p.def_impl(lambda *values: values)
+_barrier_p.def_abstract_eval(lambda *values: values)
+ad.primitive_jvps[_barrier_p] = lambda xs, dxs: (
     fusion_barrier(list(xs)),
     _store_nonzero(dxs),
 )
-ad.primitive_transposes[_stored_p] = lambda changes, *_: _store_nonzero(changes)
-batching.primitive_batchers[_stored_p] = lambda xs, axes: (
+ad.primitive_transposes[_barrier_p] = lambda changes, *_: _store_nonzero(changes)
+batching.primitive_batchers[_barrier_p] = lambda xs, axes: (
     fusion_barrier(list(xs)),
     axes,
 )
-partial_eval.dce_rules[_stored_p] = _drop_unused
-mlir.register_lowering(_stored_p, lambda _, *values: values)
-mlir.register_lowering(_stored_p, mlir.lower_fun(_store_on_cpu), platform="cpu")
+partial_eval.dce_rules[_barrier_p] = _drop_unused
+mlir.register_lowering(_barrier_p, lambda _, *values: values)
+mlir.register_lowering(_barrier_p, mlir.lower_fun(_store_on_cpu), platform="cpu")

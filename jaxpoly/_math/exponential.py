@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .approximation import Approximation
 from .barrier import fusion_barrier
 
-_REACH = math.log(2) / 2
+_REACH = math.log(2) / 2  # of the remainder r
 _TAYLOR = np.polynomial.Polynomial([1 / math.factorial(k + 1) for k in range(20)])
 
 # The ratio is 1 + x · excess(x) rather than one polynomial, so that x = 0 is exact.
@@ -37,8 +37,7 @@ def exponential(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     return (1 + r + r * r * _excess(r)) * rest * lax.bitcast_convert_type(bits, x.dtype)
 
 
-@jax.custom_jvp
-def exp_and_ratio(
+def plain_exp_and_ratio(
     x: Float[Array, "*batch"],
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
     """e^x and (e^x − 1)/x, from one polynomial in the remainder of x = n log 2 + r."""
@@ -53,6 +52,11 @@ def exp_and_ratio(
     exp = lax.bitcast_convert_type(bits, x.dtype) * (1 + r * ratio)
     # The division comes first, to overlap with the polynomial.
     return exp, jnp.where(n == 0, ratio, (exp - 1) * (1 / jnp.where(n == 0, 1, x)))
+
+
+# The same for a step, with a derivative that all its tangents share. The barriers in
+# that rule are slow to compile, so code outside the time loop does without it.
+exp_and_ratio = jax.custom_jvp(plain_exp_and_ratio)
 
 
 @exp_and_ratio.defjvp

@@ -1,14 +1,27 @@
 """Roots and ratios that are finite at zero, and whose derivatives are too."""
 
 import functools
-import math
-from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-_WIDEST = 1e6
+from .approximation import Approximation
+from .exponential import plain_exp_and_ratio
+
+_WIDEST = 1e6  # its sixth power is still finite in float32
+
+# (2 atanh(s) − 2s) / s³, as a function of s². Since log m = 2 atanh((m − 1) / (m + 1)),
+# the range s² ≤ 0.0295 gives the logarithm of any m from √½ to √2.
+atanh_excess = Approximation(
+    np.polynomial.Polynomial(2 / (2 * np.arange(30) + 3)),
+    0,
+    0.0295,
+    float32=3,
+    float64=6,
+)
 
 
 def root(x: Any) -> Array:
@@ -32,28 +45,20 @@ def spread(deviation: Array, mean: Array) -> Array:
     return jnp.minimum(ratio(deviation, mean), _WIDEST)
 
 
-_EXPREL = [1 / math.factorial(k + 1) for k in range(10)]
-_LOGREL = [(-1) ** k / (k + 1) for k in range(9)]
-
-
+@jax.jit
 def exprel(x: Array) -> Array:
-    """(eˣ − 1) / x."""
-    return _over_x(jnp.expm1, _EXPREL, 0.1, x)
+    """(eˣ − 1) / x, which is smooth through x = 0."""
+    return plain_exp_and_ratio(x)[1]
 
 
 def logrel(x: Array) -> Array:
-    """log(1 + x) / x."""
-    return _over_x(jnp.log1p, _LOGREL, 0.02, x)
+    """log(1 + x) / x, which is smooth through x = 0, where it is 1."""
+    near = (x > 0.5**0.5 - 1) & (x < 2**0.5 - 1)
+    inverse = 1 / jnp.where(near, 2 + x, x)
+    s = jnp.where(near, x, 0) * inverse
+    return inverse * jnp.where(near, 2 + s * s * atanh_excess(s * s), jnp.log(1 + x))
 
 
 def horner(coefficients: list, x: Array) -> Array:
     """The polynomial with these coefficients, the constant first."""
     return functools.reduce(lambda total, each: total * x + each, coefficients[::-1])
-
-
-def _over_x(
-    function: Callable[[Array], Array], series: list[float], radius: float, x: Array
-) -> Array:
-    small = jnp.abs(x) < radius
-    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    return jnp.where(small, horner(series, near), function(far) / far)

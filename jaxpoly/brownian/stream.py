@@ -22,6 +22,7 @@ from .._math.approximation import Approximation
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 
+# The reduced range of `radius` needs no division, as `special.logrel` would.
 _log_ratio = Approximation(
     lambda f: -2 * np.log1p(f) / f, -0.293, 0.4143, float32=7, float64=13
 )

@@ -3,23 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._math.approximation import Approximation
-from .._math.special import root
-
-_NEAR = 0.25
-_series = Approximation(
-    lambda x: sum((-x) ** k / (k + 1) for k in range(30)),  # type: ignore
-    0,
-    _NEAR,
-    float32=5,
-    float64=11,
-)
-
-
-def _log_ratio(x: Array) -> Array:
-    """log(1 + x) / x, for x ≥ 0."""
-    near, far = jnp.minimum(x, _NEAR), jnp.maximum(x, _NEAR)
-    return jnp.where(x < _NEAR, _series(near), jnp.log(1 + far) / far)
+from .._math.special import logrel, root
 
 
 def skewed(spread: Array, gamma: Array, z: Array) -> Array:
@@ -30,14 +14,14 @@ def skewed(spread: Array, gamma: Array, z: Array) -> Array:
     which sets the variance and the skew, times a square that sets the cubic term.
     Both have mean 1 exactly, whatever the spread.
     """
-    shrink = _log_ratio(spread**2)
+    shrink = logrel(spread**2)
     log_variance = spread**2 * shrink  # a lognormal's
     damping = 1 + 8 * jnp.maximum(gamma - 1, 0) * log_variance
     bend = (gamma - 1) * log_variance / damping  # below 1/8, so that moments exist
     precision = 1 - bend
     # What is left of the log variance, over spread², once the bend has had its part.
     part = bend * (gamma - 1) / damping / (1 - 2 * bend)
-    left = shrink * (1 - part / 2 * _log_ratio(part * log_variance))
+    left = shrink * (1 - part / 2 * logrel(part * log_variance))
     centre = spread * root(left * (1 - 2 * bend))
     x = jnp.sqrt(precision) * z - centre  # standard, under the other density
     density = jnp.sqrt(precision) * jnp.exp((z - x) * (z + x) / 2)

@@ -11,7 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import _checks
-from .._compiler import scalarise, with_stand_ins
+from .._compiler import (
+    exact_before_jumps,
+    rounds_before_jump,
+    scalarise,
+    with_stand_ins,
+)
 from .._trees import combine, size
 from ..brownian.areas import Areas
 from .commuting import NOISE_KINDS, NOT_COMMUTATIVE, commutes
@@ -96,6 +101,8 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
         t0, t1, y0 = jax.tree.map(jnp.asarray, (t0, t1, y0))
         fields, areas = read(terms, t0, t1, args)
         h = t1 - t0 + jax.lax.stop_gradient(solver_state)
+        if rounds_before_jump(fields.values, t0, y0):
+            fields = fields.map(exact_before_jumps)
         fields = on_piece(fields.factored(t0, y0), t0, h, y0)
 
         def advance(fields: Fields, times: tuple[Array, Array], own: tuple) -> tuple:

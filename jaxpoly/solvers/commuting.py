@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from .._compiler import has_custom_vjp
+from .._compiler import at_probes, has_custom_vjp
 from .fields import Fields, State, derivative_along
 
 NOISE_KINDS = ("commutative", "general")
@@ -23,7 +23,7 @@ NOT_COMMUTATIVE = (
 def commutes(fields: Fields, t0: Any, t1: Any, y0: State) -> Bool[Array, ""]:
     """Whether [f_v, f_w] vanishes for random v and w, at `y0` and at points near it.
 
-    Points outside the fields' domain give NaN and have no say.
+    Points outside the fields' domain give NaN, or trip a guard, and have no say.
     """
     if fields.is_additive(t0, y0):
         return jnp.array(True)
@@ -56,8 +56,7 @@ def commutes(fields: Fields, t0: Any, t1: Any, y0: State) -> Bool[Array, ""]:
         jnp.asarray(normal((5, 2, y.size)), y.dtype),
         jnp.asarray(normal((5, 2, flat_noise.size)), flat_noise.dtype),
     )
-    with jax.debug_nans(False):
-        return ~jax.vmap(fails)(*probes).any()
+    return ~at_probes(lambda probe: fails(*probe), probes).any()
 
 
 def _by_transposing(function: Callable, at: tuple, direction: tuple) -> tuple:

@@ -1,6 +1,5 @@
 """`Fields` from a drift and a diffusion that are written as diffrax takes them."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -53,10 +52,11 @@ def _as_state(name: str, value: State, y: State) -> State:
 
 def _apply(diffusion: Any, w: Noise, y: State) -> State:
     """A diffusion's value times noise, by `diffrax.ControlTerm`'s rule."""
-    lineax = sys.modules.get("lineax")  # slow to import, and loaded if it is in use
+    # A lineax operator is known by its methods, since lineax is slow to import.
+    is_operator = hasattr(diffusion, "mv") and hasattr(diffusion, "in_structure")
     try:
         with jax.numpy_dtype_promotion("standard"):
-            if lineax and isinstance(diffusion, lineax.AbstractLinearOperator):
+            if is_operator:
                 product = diffusion.mv(_trees.like(w, diffusion.in_structure()))
             else:
                 product = jax.tree.map(_contract, diffusion, _spread(w, diffusion))

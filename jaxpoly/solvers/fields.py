@@ -59,6 +59,11 @@ class Fields(eqx.Module):
         dtype = jax.tree.leaves(y)[0].dtype
         return jax.tree.map(lambda x: jnp.ones(x.shape, dtype), self.like)
 
+    def values(self, t: Array, y: State) -> Array:
+        """The drift, and the diffusion along one noise, as a vector to examine."""
+        with jax.numpy_dtype_promotion("standard"):
+            return ravel_pytree((self.drift(t, y), self.noise(t, y, self.ones(y))))[0]
+
     def is_additive(self, t: Array, y: State) -> bool:
         """Whether the diffusion is written with no use of the state's value."""
         return not reads(self.noise, t, y, self.ones(y))[1]

@@ -12,17 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from .._compiler import debugging, reads
+from .._compiler import at_probes, reads
 from .fields import Fields, State
 
 _BLOWN_UP = 8  # how many times a field may grow in the last quarter of a step
 
 
 def depends_on_time(fields: Fields, t: Array, y: State) -> bool:
-    return reads(functools.partial(_values, fields), t, y)[0]
+    return reads(fields.values, t, y)[0]
 
 
 def margin(t: Array, h: Array, origin: Any = 0.0) -> Array:
@@ -55,11 +54,6 @@ def on_piece(fields: Fields, t: Array, h: Array, y: State, origin: Any = 0.0) ->
     return fields.map(lambda function: inside(function, t + first, t + (h - last)))
 
 
-def _values(fields: Fields, t: Array, y: State) -> Array:
-    with jax.numpy_dtype_promotion("standard"):
-        return ravel_pytree((fields.drift(t, y), fields.noise(t, y, fields.ones(y))))[0]
-
-
 def _blows_up(fields: Fields, times: tuple, like: State) -> Bool[Array, " 2"]:
     """For each end. Judged at one arbitrary state, so that the paths share the work."""
     y = jax.tree.map(
@@ -71,11 +65,10 @@ def _blows_up(fields: Fields, times: tuple, like: State) -> Bool[Array, " 2"]:
 
     @jax.jit
     def judge(times: Array) -> Array:
-        at = functools.partial(_values, fields, y=y)
-        values = lax.map(at, times) if debugging() else jax.vmap(at)(times)
-        sizes = abs(lax.stop_gradient(values))
-        ends, usual = sizes[:: len(times) - 1], sizes[1:-1].max(axis=0, keepdims=True)
-        return jnp.any(ends > _BLOWN_UP * usual, axis=1)
+        values = at_probes(lambda t: fields.values(t, y), times)
+        first, *inner, last = abs(lax.stop_gradient(values))
+        limit = _BLOWN_UP * functools.reduce(jnp.maximum, inner)
+        return jnp.stack([jnp.any(first > limit), jnp.any(last > limit)])
 
     with jax.debug_nans(False):
         return judge(jnp.stack(times))

@@ -2,7 +2,8 @@
 
 Correlated assets and diagonal noise have the form d_i(y_i) Σ_j B_ij w_j, however they
 are written. As a dense matrix, their Itô correction costs n m² for each path. In that
-form it costs n.
+form it costs n. The form is found by abstract interpretation of the diffusion's jaxpr,
+which gives up at the first operation that is not known to keep it.
 """
 
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from .._compiler import jaxprs, primitives
 
 Factors = Callable[[Array, Array, Array], tuple[Array, Array]]
 
-_SMALL = 36  # entries of a matrix
+_SMALL = 36  # entries of a matrix whose product is quicker as scalars
 
 
 class _NotScaled(Exception):
@@ -51,6 +52,8 @@ def factors(noise: Callable, t: Any, y: Any, w: Any) -> Factors | None:
     if not vectors or jaxprs.debugging():
         return None
     jaxpr, constants, _ = jaxprs.trace(noise, t, y, w)
+    if not primitives.is_known(jaxpr):
+        return None
 
     def split(t: Array, y: Array, w: Array) -> tuple[Array, Array]:
         state = _Scaled(jnp.ones_like(y), False, y, 0)
@@ -91,17 +94,17 @@ def _step(equation: JaxprEqn, operands: list) -> list:
     name, noisy = equation.primitive.name, any(x.noisy for x in operands)
     scaled = [x for x in operands if isinstance(x, _Scaled)]
     if scaled and (called := jaxprs.callee(equation)):
-        return _run(called[0], [*map(_Fixed, called[1]), *operands])
+        return _run(called.jaxpr, [*map(_Fixed, called.constants), *operands])
     if not scaled:
         zero = name in ("broadcast_in_dim", "convert_element_type") and operands[0].zero
         results = jaxprs.apply(equation, [x.value for x in operands])
         return [_Fixed(x, noisy, zero) for x in results]
 
-    first, out = scaled[0], jaxprs.avals(equation.outvars)[0]
+    first, sizes = scaled[0], {x.size for x in jaxprs.avals(equation.outvars)}
     if any(x.axis != first.axis for x in scaled):
         raise _NotScaled
     elementwise = primitives.traits(equation).elementwise
-    if out.size == first.scales.size and not noisy and elementwise:
+    if sizes == {first.scales.size} and not noisy and elementwise:
         results = jaxprs.apply(equation, [_multiplied(x) for x in operands])
         return [
             _Scaled(jnp.ones_like(x), False, x.ravel(), first.axis) for x in results
@@ -126,6 +129,8 @@ def _axis_after(equation: JaxprEqn, operands: list, x: _Scaled) -> int:
         [y for y in operands if y is not x],
     )
     first, fixed = operands[0] is x, all(isinstance(y, _Fixed) for y in others)
+    if x.value.dtype.kind != "f":  # an integer's division rounds
+        raise _NotScaled
     if name == "mul" and len(others) == 1:
         return axis
     if not fixed or len(others) != len(operands) - 1:
@@ -135,10 +140,7 @@ def _axis_after(equation: JaxprEqn, operands: list, x: _Scaled) -> int:
         or (name == "div" and first)
         or (name == "select_n" and not first and all(y.zero for y in others[1:]))
         or (name == "pad" and not np.any(params["padding_config"]))
-        or (
-            name == "convert_element_type"
-            and x.value.dtype.kind == params["new_dtype"].kind == "f"
-        )
+        or (name == "convert_element_type" and params["new_dtype"].kind == "f")
     ):
         return axis
     if name == "broadcast_in_dim":

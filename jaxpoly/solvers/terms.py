@@ -1,6 +1,7 @@
-"""Reading an SDE out of diffrax's terms."""
+"""Reading an SDE out of diffrax's terms, the adjoint equation's included."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -10,7 +11,6 @@ from jaxtyping import Array
 
 from .._trees import combine
 from ..brownian.areas import Areas
-from .adjoint import adjoint_fields
 from .diffusion import as_fields
 from .fields import Fields, Noise, State
 
@@ -27,11 +27,53 @@ def unpack(terms: Any) -> tuple[diffrax.AbstractTerm, diffrax.AbstractTerm]:
     parts = terms.terms if isinstance(terms, diffrax.MultiTerm) else ()
     kinds = diffrax.ODETerm, diffrax.ControlTerm
     if len(parts) == 2 and all(map(isinstance, map(_innermost, parts), kinds)):
+        _refuse_overrides(terms, diffrax.MultiTerm, "vf", "contr", "prod", "vf_prod")
+        _refuse_overrides(_innermost(parts[0]), diffrax.ODETerm, "contr")
         return parts[0], parts[1]
     got = [type(_innermost(part)).__name__ for part in parts or [terms]]
     raise ValueError(
         "Write the SDE as terms = diffrax.MultiTerm(diffrax.ODETerm(drift), "
         f"diffrax.ControlTerm(diffusion, path)); got {', '.join(got)}"
+    )
+
+
+def _refuse_overrides(term: Any, base: type, *methods: str) -> None:
+    for name in methods:
+        if getattr(type(term), name) is not getattr(base, name):
+            raise ValueError(
+                f"{type(term).__name__} overrides {base.__name__}.{name}, which "
+                "jaxpoly's solvers do not call: put the change in the vector fields"
+            )
+
+
+class _Product(NamedTuple):
+    """A diffusion that is known only by its product with the noise, as in lineax."""
+
+    mv: Callable[[Noise], State]
+    in_structure: Callable[[], Any]
+
+
+def _as_fields(terms: Any, args: Any, like: Any, calculus: str) -> Fields:
+    """The fields of a pair of terms. A subclass may have its own `vf` or `prod`."""
+    drift, diffusion = unpack(terms)
+
+    def function(term: Any, plain: type, by_product: Callable) -> Callable:
+        if type(_innermost(term)) is not plain:
+            return by_product
+        return term.vector_field if type(term) is plain else term.vf
+
+    def f(t: Array, y: State, args: Any) -> State:
+        return drift.vf_prod(t, y, args, 1.0)
+
+    def g(t: Array, y: State, args: Any) -> _Product:
+        return _Product(lambda w: diffusion.vf_prod(t, y, args, w), lambda: like)
+
+    return as_fields(
+        function(drift, diffrax.ODETerm, f),
+        function(diffusion, diffrax.ControlTerm, g),
+        args,
+        like,
+        calculus,
     )
 
 
@@ -52,15 +94,14 @@ def read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
     forward = drift.contr(jnp.zeros_like(t0), jnp.ones_like(t0)) > 0
     sign = jnp.where(forward, turn, -turn).astype(t0.dtype)
     span = jnp.where(sign > 0, t0, -t1), jnp.where(sign > 0, t1, -t0)
-    areas = _query(_innermost(diffusion).control, *span)
+    areas = _query(_innermost(diffusion), *span)
     W, K = combine((sign, (areas.W, getattr(areas, "K", None))))
 
     def written(args: Any, terms: Any) -> Fields:
-        drift, diffusion = unpack(terms)
-        return as_fields(drift.vf, diffusion.vf, args, _shapes(W), "stratonovich")
+        return _as_fields(terms, args, _shapes(W), "stratonovich")
 
     fields = (
-        adjoint_fields(written, (args, own), turn) if adjoint else written(args, own)
+        _adjoint_fields(written, (args, own), turn) if adjoint else written(args, own)
     )
     signed = eqx.tree_at(
         lambda fields: fields.drift,
@@ -70,9 +111,32 @@ def read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
     return signed, Areas(t1 - t0, W, areas.H, K)
 
 
-def _query(path: Any, t0: Array, t1: Array) -> diffrax.AbstractSpaceTimeLevyArea:
+def _adjoint_fields(build: Callable[..., Fields], inputs: tuple, turn: Any) -> Fields:
+    """The fields of (y, its cotangent, those of `inputs`), from `build(*inputs)`'s.
+
+    This is the equation that `diffrax.BacksolveAdjoint` solves backwards in time.
+    Its noises commute if the equation's own do. `turn` is −1 if time is reversed.
+    """
+    arrays, others = eqx.partition(inputs, eqx.is_inexact_array)
+
+    def lifted(name: str) -> Callable[..., State]:
+        def field(t: Array, state: State, *w: Any) -> State:
+            def own(y: State, arrays: tuple) -> State:
+                fields = build(*eqx.combine(arrays, others))
+                return getattr(fields, name)(t * turn.astype(t.dtype), y, *w)
+
+            value, pull_back = jax.vjp(own, state[0], arrays)
+            by_state, by_inputs = pull_back(combine((-1, state[1])))
+            return value, by_state, *by_inputs
+
+        return field
+
+    return Fields(lifted("drift"), lifted("noise"), build(*inputs).like, "stratonovich")
+
+
+def _query(diffusion: Any, t0: Array, t1: Array) -> diffrax.AbstractSpaceTimeLevyArea:
     try:
-        areas = path.evaluate(t0, t1, use_levy=True)
+        areas = diffusion.contr(t0, t1, use_levy=True)
     except TypeError as error:
         if "use_levy" not in str(error):
             raise
@@ -91,14 +155,13 @@ def _shapes(noise: Noise) -> Any:
 
 
 class _StratonovichDrift(eqx.Module):
-    drift: Any
-    diffusion: Any
+    terms: diffrax.MultiTerm
     noise: tuple = eqx.field(static=True)
 
     def __call__(self, t: Any, y: State, args: Any) -> State:
         shapes, structure = self.noise
         like, y = structure.unflatten(shapes), jax.tree.map(jnp.asarray, y)
-        fields = as_fields(self.drift, self.diffusion, args, like, "ito")
+        fields = _as_fields(self.terms, args, like, "ito")
         return fields.factored(t, y).to("stratonovich").drift(t, y)
 
 
@@ -109,8 +172,9 @@ def to_stratonovich(terms: diffrax.MultiTerm) -> diffrax.MultiTerm:
     """
     drift, diffusion = (_innermost(term) for term in unpack(terms))
     noise = jax.eval_shape(diffusion.contr, 0.0, 0.0)
+    ito = diffrax.MultiTerm(drift, diffusion)
+    if type(diffusion) is diffrax.ControlTerm:  # the drift need not hold a second path
+        ito = eqx.tree_at(lambda ito: ito.terms[1].control, ito, None)
     shapes, structure = jax.tree.flatten(noise)
-    corrected = _StratonovichDrift(
-        drift.vector_field, diffusion.vector_field, (tuple(shapes), structure)
-    )
+    corrected = _StratonovichDrift(ito, (tuple(shapes), structure))
     return diffrax.MultiTerm(diffrax.ODETerm(corrected), diffusion)

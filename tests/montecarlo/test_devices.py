@@ -113,8 +113,8 @@ def test_cpu_tuning_stays_on_the_cpu():
     for tuning in ("tensor<65536xf64>", "stablehlo.sort"):
         assert tuning in cpu
         assert tuning not in cuda
-    assert xla.compiler_options([jnp.ones(2)]) is not None
-    assert jax.eval_shape(lambda: xla.compiler_options([])) is None
+    assert xla.is_outermost_on_cpu([jnp.ones(2)])
+    assert jax.eval_shape(lambda: xla.is_outermost_on_cpu([]) or None) is None
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpoly._compiler import elementary
+from jaxpoly._compiler import stand_ins
 
-pytestmark = [
-    pytest.mark.parametrize("dtype", [np.float32, np.float64]),
-    pytest.mark.filterwarnings("ignore::RuntimeWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+
+@pytest.fixture(params=[np.float32, np.float64])
+def dtype(request):
+    return request.param
 
 
 def everywhere(dtype):
@@ -24,7 +26,7 @@ def everywhere(dtype):
 
 def test_log(dtype):
     x = everywhere(dtype)
-    found = jax.jit(elementary.log)(x)
+    found = jax.jit(stand_ins.log)(x)
     np.testing.assert_allclose(found, np.log(x), rtol=4 * np.finfo(dtype).eps)
 
 
@@ -32,7 +34,7 @@ def test_log(dtype):
 def test_power(dtype, p):
     x, info = everywhere(dtype), np.finfo(dtype)
     found, exact = (
-        np.asarray(jax.jit(elementary.power)(x, dtype(p))),
+        np.asarray(jax.jit(stand_ins.power)(x, dtype(p))),
         np.power(x, np.full(x.shape, dtype(p), float)).astype(dtype),
     )
     usual = np.isfinite(exact) & (exact != 0)
@@ -46,7 +48,7 @@ def test_power(dtype, p):
 @pytest.mark.parametrize("reach", [1e-6, 4, 250, 1e6, 1e10, 1e30, np.inf])
 def test_sine_and_cosine(dtype, reach):
     x = np.r_[np.linspace(-1, 1, 20_000) * reach, 0, np.nan].astype(dtype)
-    sine, cosine = jax.jit(elementary.sine_and_cosine)(x)
+    sine, cosine = jax.jit(stand_ins.sine_and_cosine)(x)
     atol = 2 * np.finfo(dtype).eps
     np.testing.assert_allclose(sine, np.sin(x), rtol=0, atol=atol * min(1, reach))
     np.testing.assert_allclose(cosine, np.cos(x), rtol=0, atol=atol)
@@ -57,6 +59,28 @@ def test_second_derivatives_of_a_power_down_to_zero(dtype, p):
     x = dtype([0, 0.5, 3])
     found, exact = (
         jax.jit(jax.vmap(jax.grad(jax.grad(power)), (0, None)))(x, dtype(p))
-        for power in (elementary.power, jnp.power)
+        for power in (stand_ins.power, jnp.power)
     )
     np.testing.assert_allclose(found, exact, rtol=20 * np.finfo(dtype).eps)
+
+
+def field(t, y):
+    inner = jax.jit(lambda y: jnp.cos(y * t))
+    return {"a": jnp.sin(y) * inner(y) + jnp.log(y) * y**t, "b": jnp.sin(t) + 2.0**y}
+
+
+def test_values_and_derivatives_are_unchanged():
+    ys = jnp.array([[0.3, 1.0, 7.5], [1e-9, 40.0, 300.0], [0.0, -1.0, 1e8]])
+
+    def both(function):
+        ys_first = jax.vmap(function, (None, 0))(0.8, ys)
+        return ys_first, jax.jacrev(function, (0, 1))(0.8, ys[0])
+
+    got, expected = (
+        jax.tree.leaves(both(f)) for f in (stand_ins.with_stand_ins(field), field)
+    )
+    for pair in zip(got, expected, strict=True):
+        np.testing.assert_allclose(*pair, rtol=1e-13)
+    assert "sine_and_cosine" in str(
+        jax.make_jaxpr(stand_ins.with_stand_ins(field))(0.8, ys[0])
+    )

@@ -1,4 +1,4 @@
-"""An unrolled function gives what JAX gives for the function as written."""
+"""A scalarised function gives what JAX gives for the function as written."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from jaxpoly._compiler.unrolling import scalarise
+from jaxpoly._compiler import scalarise
 
 MATRIX = np.array([[1.0, 0, 0], [0.5, -2, 0], [0, 0.25, 3]])
 KNOTS = np.linspace(0, 2, 7)
@@ -56,9 +56,9 @@ def with_derivatives(function):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_values_and_gradients(name):
     ys = np.random.default_rng(0).uniform(0.2, 1.8, (8, 3))
-    unrolled = scalarise(FUNCTIONS[name], 1.3, ys[0])
+    scalarised = scalarise(FUNCTIONS[name], 1.3, ys[0])
     found, expected = (
-        with_derivatives(f)(1.3, ys) for f in (unrolled, FUNCTIONS[name])
+        with_derivatives(f)(1.3, ys) for f in (scalarised, FUNCTIONS[name])
     )
     for x, y in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         np.testing.assert_allclose(x, y, rtol=1e-12, atol=1e-12)
@@ -96,8 +96,8 @@ def test_random_programs(program):
 
 
 def test_a_written_zero_passes_on_a_nan():
-    unrolled = scalarise(lambda c, y: 0.0 * jnp.sqrt(y), 1.0, 1.0)
-    assert np.isnan(unrolled(1.0, jnp.array(-1.0)))
+    scalarised = scalarise(lambda c, y: 0.0 * jnp.sqrt(y), 1.0, 1.0)
+    assert np.isnan(scalarised(1.0, jnp.array(-1.0)))
 
 
 def test_large_functions_and_effects_are_left_alone():

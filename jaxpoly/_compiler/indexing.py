@@ -1,4 +1,7 @@
-"""Operations that only move numbers about, done on arrays of a graph's nodes."""
+"""Operations that only move numbers about, done by NumPy on arrays of a graph's nodes.
+
+That is how the scalariser makes a slice, a transpose or a gather cost nothing.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -44,9 +47,9 @@ ARRANGEMENTS: dict[str, Callable] = {
     "copy": lambda x: x,
 }
 
-# Operations that are linear once their integer operands are known.
+# Once their integer operands are known, each entry of these is a plain sum of entries.
 INDEXED = {
-    *("gather", "scatter", "scatter-add", "scatter_add", "pad", "cumsum"),
+    *("gather", "scatter", "scatter-add", "pad", "cumsum"),
     *("dynamic_slice", "dynamic_update_slice"),
 }
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxpoly._compiler.batch_last import across
+from jaxpoly._compiler.vectorised import batch_last_vmap
 
 MATRIX = np.random.default_rng(0).normal(size=(5, 5))
 YS = np.random.default_rng(1).uniform(0.1, 2, (5, 7))
@@ -48,7 +48,7 @@ def test_values_and_derivatives_are_those_of_vmap(name):
     got, expected = (
         jax.tree.leaves(jax.jit(outcome, static_argnums=0)(mapped))
         for mapped in (
-            across(FUNCTIONS[name]),
+            batch_last_vmap(FUNCTIONS[name]),
             jax.vmap(FUNCTIONS[name], (None, -1), -1),
         )
     )
@@ -60,4 +60,7 @@ def test_a_product_that_every_turn_repeats_is_taken_once():
     def function(t, y):
         return lax.scan(lambda z, _: (z * (t * MATRIX @ y), None), y, length=6)[0]
 
-    assert str(jax.make_jaxpr(across(function))(1.0, YS)).count("dot_general") == 1
+    assert (
+        str(jax.make_jaxpr(batch_last_vmap(function))(1.0, YS)).count("dot_general")
+        == 1
+    )
