@@ -375,7 +375,7 @@ class _Scalariser:
         if a.size * math.prod(b.shape[shared:]) > 8 * _LARGEST_ARRAY:
             raise TooLarge
         a, b = (
-            a.reshape(*a.shape, *[1] * (b.ndim - shared)),
+            np.expand_dims(a, tuple(range(a.ndim, a.ndim + b.ndim - shared))),
             np.expand_dims(b, tuple(range(shared, a.ndim))),
         )
         products = self._each(self.graph.mul, [a, b])

@@ -20,9 +20,9 @@ from .. import _trees
 from .._compiler import is_library_code, stage
 from ..brownian.areas import Areas
 from ..models.base import AbstractModel, Rule, noise_shape_for
+from ..solvers.clamping import clamped_to_step, margin
 from ..solvers.fields import Fields, State
 from ..solvers.methods import Method, advanced, solver_for
-from ..solvers.pieces import margin, on_piece
 
 
 class Scheme(eqx.Module):
@@ -104,8 +104,8 @@ class Scheme(eqx.Module):
 def _staged(model: AbstractModel, t: Array, y: State, w: Any) -> Fields:
     fields = dataclasses.replace(model.fields(model.calculus), like=w)
     drift, noise = stage(fields.drift, t, y), stage(fields.noise, t, y, w)
-    twin = fields.twin and stage(fields.twin, t, y)
-    return Fields(drift, noise, w, fields.calculus, twin)
+    other_drift = fields.other_drift and stage(fields.other_drift, t, y)
+    return Fields(drift, noise, w, fields.calculus, other_drift)
 
 
 def step_fields(
@@ -117,7 +117,7 @@ def step_fields(
     calculus: str = "stratonovich",
 ) -> Fields:
     """The fields as one step of a solve from `t0` sees them."""
-    return on_piece(fields.factored(t, y), t, h, y, t0).to(calculus)
+    return clamped_to_step(fields.factored(t, y), t, h, y, t0).to(calculus)
 
 
 def _by_solver(

@@ -11,9 +11,9 @@ from jaxtyping import Array, PyTree
 from .._compiler import stage
 from ..models.base import AbstractModel
 from ..models.per_path import per_path_arrays, with_values
+from ..solvers.clamping import depends_on_time
 from ..solvers.fields import State
 from ..solvers.methods import Method
-from ..solvers.pieces import depends_on_time
 from .noise import Noise, noise_like
 from .scheme import Scheme, step_fields
 from .times import Times

@@ -18,8 +18,8 @@ from .. import _trees
 from .._compiler import is_library_code, reads, stage
 from .._printing import Printed
 from ..brownian.areas import Areas
+from ..solvers.clamping import clamped_to_step
 from ..solvers.fields import Fields, State
-from ..solvers.pieces import on_piece
 from .inputs import as_real, check_arguments
 from .scheme import Scheme, step_fields
 from .times import Times
@@ -41,7 +41,7 @@ class Step(NamedTuple):
     def on_piece(self, f: Callable[[Array, State], T]) -> Callable[[Array, State], T]:
         """f(t, y) with t held inside the step, since f may jump at either end."""
         integral = Fields(f, lambda t, y, w: (), (), "ito")  # whose drift is f
-        return on_piece(integral, self.t, self.h, self.y0, self.t0).drift
+        return clamped_to_step(integral, self.t, self.h, self.y0, self.t0).drift
 
 
 class AbstractTracker(Printed):

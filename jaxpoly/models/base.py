@@ -15,8 +15,7 @@ from jaxtyping import Array, PyTree
 from .. import _checks, _trees
 from .._printing import Printed
 from ..brownian.areas import Areas
-from ..solvers.diffusion import as_fields
-from ..solvers.fields import Fields, State
+from ..solvers.fields import Fields, State, as_fields
 from .noises import diagonal_noise
 from .per_path import PerPath, unwrapped
 

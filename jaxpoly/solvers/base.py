@@ -19,10 +19,10 @@ from .._compiler import (
 )
 from .._trees import combine, size
 from ..brownian.areas import Areas
+from .clamping import clamped_to_step
 from .commuting import NOISE_KINDS, NOT_COMMUTATIVE, commutes
 from .fields import CALCULI, Fields, State
 from .methods import advanced
-from .pieces import on_piece
 from .terms import is_adjoint, read
 
 
@@ -103,7 +103,7 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
         h = t1 - t0 + jax.lax.stop_gradient(solver_state)
         if rounds_before_jump(fields.values, t0, y0):
             fields = fields.map(exact_before_jumps)
-        fields = on_piece(fields.factored(t0, y0), t0, h, y0)
+        fields = clamped_to_step(fields.factored(t0, y0), t0, h, y0)
 
         def advance(fields: Fields, times: tuple[Array, Array], own: tuple) -> tuple:
             fields, areas = fields.to(self.calculus), Areas(times[1], *own[1:])

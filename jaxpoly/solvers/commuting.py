@@ -1,4 +1,8 @@
-"""The check that an equation's noises commute."""
+"""The check that an equation's noises commute.
+
+If they do not, the solution depends on the Lévy areas between them, and no method that
+lacks those can have a strong order above 0.5 (Clark and Cameron, 1980).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -46,6 +50,8 @@ def commutes(fields: Fields, t0: Any, t1: Any, y0: State) -> Bool[Array, ""]:
                 derivative_along(w, v, t, point, jvp),
             )
         )
+        # Half the digits must agree, and an entry near zero may keep the rounding
+        # error of the largest.
         size = abs(one) + abs(other)
         typical = size.max() + abs(f_v).max() * abs(f_w).max() / (1 + abs(y).max())
         return jnp.any(abs(one - other) > eps**0.5 * size + 100 * eps * typical)

@@ -1,4 +1,8 @@
-"""The vector fields of an SDE, their Lie brackets, and the Itô correction."""
+"""The vector fields of an SDE, and the correction between Itô and Stratonovich form.
+
+The diffusion is held as its product with the noise, so that no Jacobian is ever formed:
+each derivative that a method needs is a directional one, by `jax.jvp`.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,10 +15,10 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from .._compiler import debugging, is_smooth, reads
+from .. import _trees
+from .._compiler import debugging, exact_products, is_smooth, reads
 from .._math.special import root
-from .._trees import combine, size
-from ..brownian.areas import Areas, space_space_time_matrix
+from .._trees import combine
 from .structure import factors, is_uncoupled
 
 State = PyTree[Array]
@@ -32,7 +36,7 @@ class Fields(eqx.Module):
     Attributes:
         like: The shape of W, as a pytree of `jax.ShapeDtypeStruct`.
         calculus: "ito" or "stratonovich".
-        twin: The drift in the other calculus, if it is known.
+        other_drift: The drift in the other calculus, if it is known.
         marginal: If only their noises couple the components, a `noise` for a scalar W
             that gives each component its own law.
     """
@@ -41,7 +45,7 @@ class Fields(eqx.Module):
     noise: Callable[[Array, State, Noise], State]
     like: Any = eqx.field(static=True)
     calculus: str = eqx.field(static=True)
-    twin: Field | None = None
+    other_drift: Field | None = None
     marginal: Callable[[Array, State, Array], State] | None = None
 
     def along(self, w: Noise) -> Field:
@@ -72,7 +76,7 @@ class Fields(eqx.Module):
         """The same equation in "ito" or "stratonovich" form."""
         if calculus == self.calculus:
             return self
-        drift = self.twin or Partial(_other_drift, self)
+        drift = self.other_drift or Partial(_corrected_drift, self)
         return Fields(drift, self.noise, self.like, calculus, self.drift, self.marginal)
 
     def factored(self, t: Array, y: State) -> "Fields":
@@ -80,7 +84,7 @@ class Fields(eqx.Module):
 
         Then ½ Σ f_i′f_i is ½ d d′ times the squared lengths of the rows of B.
         """
-        split = None if self.twin else factors(self.noise, t, y, self.ones(y))
+        split = None if self.other_drift else factors(self.noise, t, y, self.ones(y))
         if split is None:
             return self
 
@@ -93,7 +97,7 @@ class Fields(eqx.Module):
         def scales(t: Array, y: Array) -> Array:
             return split(t, y, self.ones(y))[0]
 
-        def twin(t: Array, y: Array) -> Array:
+        def other_drift(t: Array, y: Array) -> Array:
             d, slope = jax.jvp(lambda y: scales(t, y), (y,), (jnp.ones_like(y),))
             return self.drift(t, y) + _HALF[self.calculus] * variances(t, y) * d * slope
 
@@ -101,73 +105,42 @@ class Fields(eqx.Module):
             return scales(t, y) * root(variances(t, y)) * w
 
         own = marginal if is_uncoupled(self.drift, t, y) else None
-        return Fields(self.drift, noise, self.like, self.calculus, twin, own)
+        return Fields(self.drift, noise, self.like, self.calculus, other_drift, own)
 
-    def past_guards(self, t: Array, y: State) -> "Fields":
-        """The fields, with the twin for a drift where a guard has shut off the noise.
+    def with_nan_safe_drift(self, t: Array, y: State) -> "Fields":
+        """The fields, with the other calculus's drift where this one is a needless NaN.
 
-        The two are equal there, but for `sqrt(maximum(y, 0))` their gap is 0 · ∞.
+        Where a guard has shut off the noise, the two drifts are equal. But for
+        `sqrt(maximum(y, 0))` the correction between them is computed as 0 · ∞.
         """
-        twin, w = self.twin, self.ones(y)
-        if not twin or (
-            not debugging() and is_smooth(lambda y: self.noise(t, y, w), y)
-        ):
+        other_drift, w = self.other_drift, self.ones(y)
+        if not other_drift:
+            return self
+        if not debugging() and is_smooth(lambda y: self.noise(t, y, w), y):
             return self
 
         def drift(t: Array, y: State) -> State:
             return jax.tree.map(
                 lambda own, other, g: jnp.where(jnp.isnan(own) & (g == 0), other, own),
-                *(self.drift(t, y), twin(t, y), self.noise(t, y, w)),
+                *(self.drift(t, y), other_drift(t, y), self.noise(t, y, w)),
             )
 
         return dataclasses.replace(self, drift=drift)
 
     def map(self, change: Callable[[Callable], Callable]) -> "Fields":
         """The fields with `change` applied to each of their functions."""
-        optional = (x and change(x) for x in (self.twin, self.marginal))
+        optional = (x and change(x) for x in (self.other_drift, self.marginal))
         drift, noise = change(self.drift), change(self.noise)
         return Fields(drift, noise, self.like, self.calculus, *optional)
 
 
-def _other_drift(fields: Fields, t: Array, y: State) -> State:
+def _corrected_drift(fields: Fields, t: Array, y: State) -> State:
     """The Itô drift is the Stratonovich drift plus ½ Σ f_i′f_i."""
     correction = sum_over_noises(
         lambda e: derivative_along(fields.along(e), fields.along(e), t, y),
         fields.ones(y),
     )
     return combine((1, fields.drift(t, y)), (_HALF[fields.calculus], correction))
-
-
-def secant(function: Callable, at: tuple, direction: tuple) -> tuple[State, State]:
-    """A stand-in for `jax.jvp` by a difference, for directions as small as a step."""
-    value = function(*at)
-    ahead = function(*combine((1, at), (0.25, direction)))
-    return value, combine((4, ahead), (-4, value))
-
-
-def bracket(v: Field, f: Field, dt: Array | None = None, jvp: JVP = jax.jvp) -> Field:
-    """The Lie bracket [v, f] = f′v − v′f, by two directional derivatives.
-
-    Time is one more coordinate, in which `v` stands still and `f` moves by `dt`.
-    """
-
-    def field(t: Array, y: State) -> State:
-        value, forward = jvp(lambda y: f(t, y), (y,), (v(t, y),))
-        if dt is None:
-            _, backward = jvp(lambda y: v(t, y), (y,), (value,))
-        else:
-            _, backward = jvp(v, (t, y), (dt, value))
-        return combine((1, forward), (-1, backward))
-
-    return field
-
-
-def double_bracket(
-    fields: Fields, v: Noise, w: Noise, h: Array, jvp: JVP = jax.jvp
-) -> Field:
-    """h [f_v, [f_w, f_0]]."""
-    inner = bracket(fields.along(w), fields.increment(h), h, jvp)
-    return bracket(fields.along(v), inner, jvp=jvp)
 
 
 def sum_over_noises(term: Callable[[Noise], State], like: Noise) -> State:
@@ -186,41 +159,78 @@ def derivative_along(
     return jvp(lambda y: f(t, y), (y,), (v(t, y),))[1]
 
 
-def mean_L_row(h: Array, areas: Areas, unit: Noise) -> Noise:
-    """E[L_ij] / h as j varies, for the noise i that `unit` picks."""
-    e, unflatten = ravel_pytree(unit)
-    j = tuple(None if x is None else ravel_pytree(x)[0] for x in areas[1:4])
-    i = tuple(None if x is None else (x * e).sum() for x in j)
-    return unflatten(space_space_time_matrix(h.astype(e.dtype), i, j, e))
+def as_fields(
+    drift: Callable, diffusion: Callable, args: Any, like: Any, calculus: str
+) -> Fields:
+    """`Fields` from functions f(t, y, args), as diffrax takes them.
 
-
-def bracket_trace(fields: Fields, t: Array, h: Array, y: State, like: Noise) -> State:
-    """h Σ_i [f_i, [f_i, f_0]], for which uncoupled components need only one noise."""
-    if fields.marginal:
-        like = jnp.ones((), like.dtype)
-        fields = Fields(
-            fields.drift,
-            fields.marginal,
-            jax.ShapeDtypeStruct((), like.dtype),
-            fields.calculus,
-        )
-    return sum_over_noises(lambda e: double_bracket(fields, e, e, h)(t, y), like)
-
-
-def mean_L_brackets(fields: Fields, t: Array, y: State, areas: Areas) -> State:
-    """Σ_ij E[L_ij] [f_i, [f_j, f_0]]."""
-    h, W, H, K = areas.h, areas.W, areas.H, areas.K
-
-    def term(v: Noise, w: Noise) -> State:
-        return double_bracket(fields, v, w, h)(t, y)
-
-    if size(W) == 1:
-        return sum_over_noises(lambda e: term(e, mean_L_row(h, areas, e)), W)
-    # The matrix is a few outer products and a multiple of the identity.
-    trace = bracket_trace(fields, t, h, y, W)
-    if K is None:
-        return combine((3 / 5, term(H, H)), (h / 30, trace))
-    cubic = term(K, combine((60 / 7, K), (-1 / 2, W))), term(W, K)
-    return combine(
-        (3 / 5, term(H, H)), (1, cubic[0]), (-1 / 2, cubic[1]), (3 * h / 140, trace)
+    Their values are checked, and given in the state's dtypes.
+    """
+    return Fields(
+        Partial(_drift, drift, args), Partial(_noise, diffusion, args), like, calculus
     )
+
+
+def _drift(drift: Callable, args: Any, t: Array, y: State) -> State:
+    with exact_products():
+        return _as_state("drift", drift(t, y, args), y)
+
+
+def _noise(diffusion: Callable, args: Any, t: Array, y: State, w: Noise) -> State:
+    with exact_products():
+        return _as_state("diffusion", _apply(diffusion(t, y, args), w, y), y)
+
+
+def _as_state(name: str, value: State, y: State) -> State:
+    if any(map(jnp.iscomplexobj, jax.tree.leaves((value, y)))):
+        raise TypeError(
+            f"Complex values are not supported, in the state or the {name}: "
+            "split the state into its real and imaginary parts"
+        )
+    try:
+        return jax.tree.map(
+            lambda x, y: jnp.broadcast_to(jnp.asarray(x, y.dtype), y.shape), value, y
+        )
+    except ValueError:
+        raise ValueError(
+            f"The {name} must return the shape of the state, "
+            f"{eqx.tree_pformat(y)}; got {eqx.tree_pformat(value)}"
+        ) from None
+
+
+def _apply(diffusion: Any, w: Noise, y: State) -> State:
+    """A diffusion's value times noise, by `diffrax.ControlTerm`'s rule."""
+    # A lineax operator is known by its methods, since lineax is slow to import.
+    is_operator = hasattr(diffusion, "mv") and hasattr(diffusion, "in_structure")
+    try:
+        with jax.numpy_dtype_promotion("standard"):
+            if is_operator:
+                product = diffusion.mv(_trees.like(w, diffusion.in_structure()))
+            else:
+                product = jax.tree.map(_contract, diffusion, _spread(w, diffusion))
+        if jax.tree.map(jnp.shape, product) == jax.tree.map(jnp.shape, y):
+            return product
+    except (TypeError, ValueError):
+        pass
+    shapes = (eqx.tree_pformat(x, short_arrays=True) for x in (diffusion, w, y))
+    raise ValueError(
+        "The diffusion {} does not take noise {} to a state {}. ".format(*shapes)
+        + "Return an array of shape (*state, *noise) for each part of the state or, "
+        "for diagonal noise, lineax.DiagonalLinearOperator(diagonal)."
+    )
+
+
+def _spread(w: Noise, diffusion: Any) -> Noise:
+    """One array of noise drives every part of a pytree state."""
+    return jax.tree.map(lambda _: w, diffusion) if eqx.is_array(w) else w
+
+
+def _contract(matrix: Any, w: Array) -> Array:
+    matrix = jnp.asarray(matrix)
+    batch = matrix.ndim - w.ndim
+    if matrix.shape[batch:] != w.shape or batch < 0:
+        raise ValueError
+    if not w.ndim:
+        return matrix * w
+    # A product and a sum fuse with the code around them, where a `dot` does not.
+    return jnp.sum(matrix * w[(None,) * batch], axis=range(batch, matrix.ndim))

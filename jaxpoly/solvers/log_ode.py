@@ -8,12 +8,8 @@ from jaxtyping import Array
 
 from .._trees import combine
 from ..brownian.areas import Areas
-from .fields import (
-    Fields,
-    State,
-    bracket,
-    mean_L_brackets,
-)
+from .brackets import bracket, mean_L_brackets
+from .fields import Fields, State
 from .polynomial import AbstractPolynomialSolver
 from .runge_kutta import flow
 

@@ -8,7 +8,8 @@ from jaxtyping import Array
 
 from .._trees import combine
 from ..brownian.areas import Areas
-from .fields import Fields, State, bracket_trace
+from .brackets import bracket_trace
+from .fields import Fields, State
 from .polynomial import AbstractPolynomialSolver
 from .runge_kutta import flow
 

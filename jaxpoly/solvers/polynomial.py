@@ -9,8 +9,8 @@ from jaxtyping import Array
 from .. import _checks
 from ..brownian.areas import Areas
 from .base import AbstractSolver
+from .brackets import error_from_areas
 from .fields import Fields, State
-from .unknown_areas import error_from_areas
 
 
 class AbstractPolynomialSolver(AbstractSolver, diffrax.AbstractAdaptiveSolver):

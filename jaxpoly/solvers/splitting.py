@@ -12,9 +12,9 @@ from .._math.special import root
 from .._trees import combine
 from ..brownian.areas import Areas, space_space_time_matrix
 from .base import AbstractSolver
+from .brackets import error_from_areas
 from .fields import Fields, Noise, State
 from .runge_kutta import Classical, flow
-from .unknown_areas import error_from_areas
 
 
 class Splitting(AbstractSolver, diffrax.AbstractAdaptiveSolver):
@@ -43,7 +43,7 @@ class Splitting(AbstractSolver, diffrax.AbstractAdaptiveSolver):
     def advance(
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
     ) -> tuple[State, State]:
-        fields, additive = fields.past_guards(t, y), fields.is_additive(t, y)
+        fields, additive = fields.with_nan_safe_drift(t, y), fields.is_additive(t, y)
         if self.noise == "general" and not additive:
             return _two_pieces(fields, t, h, y, areas)
         return _five_pieces(fields, t, h, y, areas, additive)

@@ -11,8 +11,7 @@ from jaxtyping import Array
 
 from .._trees import combine
 from ..brownian.areas import Areas
-from .diffusion import as_fields
-from .fields import Fields, Noise, State
+from .fields import Fields, Noise, State, as_fields
 
 
 def _innermost(term: Any) -> Any:
@@ -42,7 +41,7 @@ def _refuse_overrides(term: Any, base: type, *methods: str) -> None:
         if getattr(type(term), name) is not getattr(base, name):
             raise ValueError(
                 f"{type(term).__name__} overrides {base.__name__}.{name}, which "
-                "jaxpoly's solvers do not call: put the change in the vector fields"
+                "jaxpoly cannot honour here: put the change in the vector fields"
             )
 
 
@@ -171,6 +170,8 @@ def to_stratonovich(terms: diffrax.MultiTerm) -> diffrax.MultiTerm:
     The drift loses ½ Σ f_i′f_i, found by one forward derivative per noise.
     """
     drift, diffusion = (_innermost(term) for term in unpack(terms))
+    # The correction is for a standard Brownian motion, and `contr` could scale it.
+    _refuse_overrides(diffusion, diffrax.ControlTerm, "contr")
     noise = jax.eval_shape(diffusion.contr, 0.0, 0.0)
     ito = diffrax.MultiTerm(drift, diffusion)
     if type(diffusion) is diffrax.ControlTerm:  # the drift need not hold a second path

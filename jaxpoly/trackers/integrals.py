@@ -17,7 +17,8 @@ from ..engine.tracking import (
     held_function,
     staged_function,
 )
-from ..solvers.fields import State, derivative_along, mean_L_row, sum_over_noises
+from ..solvers.brackets import mean_L_row
+from ..solvers.fields import State, derivative_along, sum_over_noises
 
 
 class Integral(BuiltinTracker):

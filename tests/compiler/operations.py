@@ -153,6 +153,7 @@ OPERATIONS = {
     "stack": lambda c, x: jnp.stack([x, c * x]).T.ravel()[: x.size],
     "nothing": lambda c, x: jnp.concatenate([x[:0] * c, x]) + x[:0].sum(),
     "product": lambda c, x: square(x) @ x,
+    "scalar product": lambda c, x: x * jnp.tensordot(c, x[0], 0),
     "scaled rows": lambda c, x: jnp.diag(c * x) @ square(x) @ np.ones(x.size),
     "triangle": lambda c, x: jnp.tril(jnp.outer(x, x)).mean(axis=0),
     "einsum": lambda c, x: jnp.einsum("i,ij,j->j", x, square(x), x),

@@ -30,7 +30,9 @@ def on_paths(function, y):
 
 
 def euler_step(drift, y0):
-    sde = jp.SDE(lambda t, y, _: drift(y), lambda t, y, _: 0 * y, calculus="ito")
+    sde = jp.SDE(
+        lambda t, y, _: drift(y), lambda t, y, _: 0 * y, calculus="ito", noise_shape=()
+    )
     return jp.simulate(sde, y0, 1.0, **SMALL).ys[0, -1]
 
 
@@ -82,6 +84,22 @@ def test_a_leaf_of_no_numbers(size):
 
     found = on_paths(function, {"full": np.ones(size), "empty": np.ones(0)})
     assert (found["full"].sum(), found["empty"].shape) == (size, (0,))
+
+
+@pytest.mark.slow
+@BOTH_SIDES
+@pytest.mark.parametrize("method", ["euler", "milstein"])
+def test_a_state_may_have_such_a_leaf(size, method):
+    sde = jp.SDE(
+        lambda t, y, _: y,
+        lambda t, y, _: jax.tree.map(lambda x: 0 * x, y),
+        calculus="ito",
+        noise_shape=(),
+    )
+    y0 = {"full": np.ones(size), "empty": np.ones(0)}
+    ys = jp.simulate(sde, y0, 1, **SMALL | {"method": method}).ys
+    np.testing.assert_allclose(ys["full"], 2)
+    assert ys["empty"].shape == (4, 1, 0)
 
 
 @pytest.mark.parametrize("extreme", [jnp.max, jnp.min])

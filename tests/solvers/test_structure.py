@@ -6,7 +6,7 @@ import pytest
 
 import jaxpoly as jp
 from jaxpoly.brownian.areas import space_space_time_matrix
-from jaxpoly.solvers.fields import bracket_trace, double_bracket, mean_L_brackets
+from jaxpoly.solvers.brackets import bracket_trace, double_bracket, mean_L_brackets
 
 B = np.random.default_rng(0).normal(size=(3, 3))
 T, Y, W = jnp.array(0.4), jnp.array([0.5, 1.5, 0.9]), jnp.array([0.3, -1.1, 0.7])
@@ -46,7 +46,7 @@ def test_the_ito_correction_is_that_of_the_dense_matrix(name):
             noise_shape=(3,),
         )
         fields = sde.fields("ito").factored(T, y)
-        assert (fields.twin is not None) == (name in ROW_SCALED)
+        assert (fields.other_drift is not None) == (name in ROW_SCALED)
         found = fields.to("stratonovich").drift(T, y), fields.noise(T, y, W)
         correction = jnp.einsum("ijk,kj->i", jax.jacfwd(matrix)(y), matrix(y)) / 2
         return found, (-correction, matrix(y) @ W)

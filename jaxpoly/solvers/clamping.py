@@ -1,4 +1,4 @@
-"""Fields that a step reads on its own piece of time, and nowhere else.
+"""Clamping t to the step, so that a step reads the fields on its own interval alone.
 
 A coefficient that jumps at a knot has two values there, and rounding decides which a
 stage at the end of a step would get. So every time is held just inside the step.
@@ -25,13 +25,16 @@ def depends_on_time(fields: Fields, t: Array, y: State) -> bool:
 
 
 def margin(t: Array, h: Array, origin: Any = 0.0) -> Array:
-    """How far rounding may have moved the ends of a step, on a grid from `origin`."""
+    """How far rounding may have moved the ends of a step, on a grid from `origin`.
+
+    That is a few roundings of the largest time, and a share of h a little above eps.
+    """
     eps = float(jnp.finfo(t.dtype).eps)
     reach = jnp.maximum(abs(t), abs(t + h)) + abs(origin)
     return jnp.minimum(4 * eps * reach + eps ** (5 / 6) * h, h / 4)
 
 
-def inside(function: Callable, start: Array, end: Array) -> Callable:
+def _clamped(function: Callable, start: Array, end: Array) -> Callable:
     """`function(t, ...)` with t held to [start, end], and its slopes in t intact."""
 
     def held(t: Array, *args: Any) -> Any:
@@ -40,7 +43,9 @@ def inside(function: Callable, start: Array, end: Array) -> Callable:
     return held
 
 
-def on_piece(fields: Fields, t: Array, h: Array, y: State, origin: Any = 0.0) -> Fields:
+def clamped_to_step(
+    fields: Fields, t: Array, h: Array, y: State, origin: Any = 0.0
+) -> Fields:
     """The fields for the step from t to t + h.
 
     If they blow up at an end, as a bridge's do, that half of the step sees its middle.
@@ -51,7 +56,7 @@ def on_piece(fields: Fields, t: Array, h: Array, y: State, origin: Any = 0.0) ->
     gap = margin(t, h, origin)
     times = t + gap, t + h / 4, t + h / 2, t + 3 * h / 4, t + h - gap
     first, last = jnp.where(_blows_up(fields, times, y), h / 2, gap)
-    return fields.map(lambda function: inside(function, t + first, t + (h - last)))
+    return fields.map(lambda function: _clamped(function, t + first, t + (h - last)))
 
 
 def _blows_up(fields: Fields, times: tuple, like: State) -> Bool[Array, " 2"]:
