@@ -1,4 +1,4 @@
-"""The time between observations, in years."""
+"""The time between observations in years, by the day count that suits their dates."""
 
 from fractions import Fraction
 
@@ -26,7 +26,7 @@ def time_steps(dates: np.ndarray) -> tuple[np.ndarray, str]:
     # Saturdays and Sundays are 2/7 of a full calendar, and 1/5 of a week from Sunday.
     every_day = float(np.mean(~np.is_busday(days))) > 0.22
 
-    if usual < 0.75:
+    if usual < 0.75:  # less than a day, even when the clocks change
         return _intraday(days, gaps, usual, every_day)
     if every_day and round(usual) == 1:
         return _counted(gaps, 1, _DAYS, "calendar days, 1/365.25 year each")
@@ -36,6 +36,7 @@ def time_steps(dates: np.ndarray) -> tuple[np.ndarray, str]:
 
     months = np.round(gaps * 12 / _DAYS)
     drift = np.cumsum(gaps - months * _DAYS / 12)  # in days, from whole months
+    # Month ends, or the business days nearest them, stray by less than ten days.
     if months.min() > 0 and abs(drift).max() < 10:
         each = int(np.quantile(months, 0.5, method="lower"))
         name = _MONTHLY.get(each, f"every {each} months")
@@ -65,6 +66,7 @@ def _trading_days(days: np.ndarray) -> np.ndarray:
     """Weekdays, less closures of a day or two, unless too many to be holidays."""
     counts = _weekdays(days)
     closures = (counts > 1) & (counts <= 3)
+    # Exchanges close on about 4% of weekdays, so a tenth leaves room for any calendar.
     holidays = closures.sum() <= 3 + 0.1 * len(np.unique(days))
     return np.where(closures & holidays, 1, counts)
 

@@ -1,4 +1,4 @@
-"""Compiled code, kept between runs of the command line by JAX's persistent cache.
+"""JAX's persistent compilation cache, set up to serve the command line.
 
 JAX names an entry by a hash of the program, the compiler's options and its own version,
 so an old entry is never wrong, only unused. This file adds what JAX leaves out: a

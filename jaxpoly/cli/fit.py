@@ -231,7 +231,7 @@ def _summary(family: str, result: "Fit") -> dict[str, Any]:
 def ranking_as_json(fits: dict[str, "Fit"], refusals: dict[str, str]) -> dict[str, Any]:
     return {
         "ranking": [_summary(*each) for each in fits.items()],
-        "ranking_warnings": [*_doubts(fits)],
+        "ranking_warnings": [*_close_calls(fits)],
         "not_ranked": refusals,
     }
 
@@ -256,7 +256,7 @@ def _show_ranking(fits: dict[str, "Fit"], refusals: dict[str, str]) -> None:
             output.say(f"{BUILT_IN[name].title} is {BUILT_IN[name].equation}: {values}")
     for name, reason in refusals.items():
         output.say(f"{BUILT_IN[name].title} is not ranked: {reason}")
-    for sentence in _doubts(fits):
+    for sentence in _close_calls(fits):
         output.say(f"Warning: {sentence}")
     owners: dict[str, list[str]] = {}
     for name, each in fits.items():
@@ -279,7 +279,7 @@ def _as_ckls(family: str, result: "Fit") -> list[str]:
     return [cells[column] for column in BUILT_IN["ckls"].defaults]
 
 
-def _doubts(fits: dict[str, "Fit"]) -> Iterator[str]:
+def _close_calls(fits: dict[str, "Fit"]) -> Iterator[str]:
     for (first, ahead), (second, behind) in itertools.pairwise(fits.items()):
         error = 2 * (ahead.log_likelihood_error + behind.log_likelihood_error)
         if not error < max(behind.aic - ahead.aic, 0.1):

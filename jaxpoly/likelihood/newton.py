@@ -42,14 +42,14 @@ def search(
     density: Density, data: Transitions, space: Space, starts: Iterable[Theta]
 ) -> Peak:
     """The best peak that Newton's method reaches from these values of θ."""
-    peaks = (_climb(density, data, space, start) for start in starts)
+    peaks = (_ascend(density, data, space, start) for start in starts)
     return max(
         peaks,
         key=lambda x: (x.converged, np.nan_to_num(x.expansion.value, nan=-np.inf)),
     )
 
 
-def _climb(density: Density, data: Transitions, space: Space, start: Theta) -> Peak:
+def _ascend(density: Density, data: Transitions, space: Space, start: Theta) -> Peak:
     origin, basis, lower, upper, free = space
     basis = basis[:, free]
     x = np.zeros_like(origin)
