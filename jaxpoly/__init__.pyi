@@ -35,6 +35,7 @@ from .models.sde import SDE as SDE
 from .models.vasicek import Vasicek as Vasicek
 from .montecarlo.convergence import Convergence as Convergence
 from .montecarlo.convergence import convergence as convergence
+from .montecarlo.derivative import derivative as derivative
 from .montecarlo.estimates import Estimate as Estimate
 from .montecarlo.expectation import expectation as expectation
 from .montecarlo.integrate import integrate as integrate

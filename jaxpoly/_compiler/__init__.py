@@ -8,12 +8,15 @@ from .._math.barrier import barrier_if_differentiated, fusion_barrier
 from . import jaxprs, primitives
 from .forward_mode import compiled
 from .jaxprs import at_probes, debugging, equations, has_custom_vjp, reads, trace
+from .orders import from_order, warn_if_differentiated
 from .primitives import is_smooth
 from .reuse import Reused
 from .scalariser import LARGEST_STATE, scalarise
 from .staging import is_library_code, stage, widest
 from .stand_ins import exact_before_jumps, rounds_before_jump, with_stand_ins
+from .switches import LONGEST_UNROLLED, Switches
 from .vectorised import VectorisedStep
+from .windows import TIE, Bandwidth, Window
 from .xla import (
     QUICK_TO_COMPILE,
     after,
@@ -28,9 +31,14 @@ from .xla import (
 
 __all__ = [
     "LARGEST_STATE",
+    "LONGEST_UNROLLED",
     "QUICK_TO_COMPILE",
+    "TIE",
+    "Bandwidth",
     "Reused",
+    "Switches",
     "VectorisedStep",
+    "Window",
     "after",
     "at_probes",
     "barrier_if_differentiated",
@@ -39,6 +47,7 @@ __all__ = [
     "equations",
     "exact_before_jumps",
     "exact_products",
+    "from_order",
     "fusion_barrier",
     "has_custom_vjp",
     "inside_jit",
@@ -56,6 +65,7 @@ __all__ = [
     "trace",
     "tuned_jit",
     "until_settled",
+    "warn_if_differentiated",
     "widest",
     "with_stand_ins",
 ]

@@ -34,10 +34,14 @@ class Loop(NamedTuple):
     """A grid, and a plan for going through it in groups of unrolled steps.
 
     Reverse mode needs a static length. That is a bound, so some steps may be idle.
+
+    Attributes:
+        every_step: Whether to save the start and each group, whatever the saved times.
     """
 
     grid: Grid
     plan: Plan
+    every_step: bool = False
 
     @property
     def _groups(self) -> int | None:
@@ -51,7 +55,8 @@ class Loop(NamedTuple):
         an array that it carries, which reverse mode may copy at every step.
         """
         most = self.plan.emits * len(self.grid.edges)
-        return len(self.grid.saved) > 1 and (self._groups or math.inf) <= most
+        dense = len(self.grid.saved) > 1 and (self._groups or math.inf) <= most
+        return dense or self.every_step
 
     def _nesting(self, groups: int) -> tuple[int, int]:
         return (1, groups) if self._emits else nesting(groups)
@@ -102,7 +107,9 @@ class Loop(NamedTuple):
         end, _, rows, probed = carry
 
         if emits:
-            saved = jax.vmap(lambda n: _after(n, start, emitted))(passed[grid.saved])
+            counts = passed[grid.saved]
+            counts = jnp.arange((self._groups or 0) + 1) if self.every_step else counts
+            saved = jax.vmap(lambda n: _after(n, start, emitted))(counts)
         elif several:
             saved = jax.tree.map(lambda x: x[grid.saved], rows)
         else:

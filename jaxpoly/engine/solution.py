@@ -19,8 +19,8 @@ from .noise import Given, Noise, noise_like
 from .plan import Plan
 from .problem import Problem
 from .repeated_times import with_repeated_times
-from .step import Carry, Dynamics
-from .steppers import Coupled, Stepper
+from .step import Carry, Dynamics, History, Schedule
+from .steppers import Coupled, Recording, Stepper
 from .times import Times
 
 
@@ -28,12 +28,14 @@ class Solution(NamedTuple):
     """A block's paths. `ys` and `tracked` have leaves of shape (block, saves, ...).
 
     Attributes:
+        carried: What the trackers carried, from which `tracked` comes.
         failed: Which paths overflowed, left the fields' domain, or tracked a NaN.
         report: What the probes found. It does not count the failures yet.
     """
 
     ys: State
     tracked: PyTree
+    carried: PyTree
     failed: Bool[Array, " block"]
     report: Report
 
@@ -61,6 +63,34 @@ def _run(problem: Problem, block: Block) -> tuple[Carry, Probes | None]:
     return loop.run(source, stepper, probe_count(scheme, len(block.index)))
 
 
+def solve_with_history(
+    problem: Problem, block: Block
+) -> tuple[Solution, Schedule, History]:
+    """`solve`, with the state and the noise of every step, to run trackers on again."""
+    dynamics, grid = problem.dynamics, Grid.of(problem.times, problem.steps)
+    loop, like = Loop(grid, Plan(block.plan.block), every_step=True), dynamics.noise
+    source = problem.sampler.of(problem.key, block.index, like, grid, block.total)
+    stepper = Stepper(dynamics, *problem.inputs(block), like, loop.masks)
+    recording = Recording(stepper, _silence(like, block))
+    count = probe_count(dynamics.scheme, len(block.index))
+    (carries, noise), probes = loop.run(source, recording, count)
+    probes = probes and probes._replace(carry=probes.carry[0])
+    steps = jax.vmap(lambda k: grid.group(k, 1))(
+        jnp.arange(grid.bound, dtype=jnp.int32)
+    )
+    live = None if grid.exact else steps.live > 0
+    schedule = Schedule(steps.t, steps.h, live, grid.reached[grid.saved])
+    history = History(carries.y, jax.tree.map(lambda x: x[:, 1:], noise))
+    saved = jax.tree.map(lambda x: x[:, schedule.saved], carries)
+    return _checked(problem, block, saved, probes), schedule, history
+
+
+def _silence(like: Noise, block: Block) -> Noise:
+    return jax.tree.map(
+        lambda x: jnp.zeros((*x.shape, len(block.index)), x.dtype), like
+    )
+
+
 def solve_coupled(
     problem: Problem,
     block: Block,
@@ -83,8 +113,7 @@ def solve_coupled(
     like, inputs = dataclasses.replace(like, standard=False), problem.inputs(block)
     fine = Stepper(dynamics, *inputs, like)
     others = [fine if x is None else Stepper(x, *inputs, like) for x in coarse]
-    silence = jax.tree.map(lambda x: jnp.zeros((*x.shape, size), x.dtype), like)
-    stepper = Coupled(fine, others, silence, ratio, active)
+    stepper = Coupled(fine, others, _silence(like, block), ratio, active)
 
     loop = Loop(grid, block.plan.for_traced_steps())
     saved, probes = loop.run(source, stepper, probe_count(dynamics.scheme, size))
@@ -134,4 +163,4 @@ def _checked(
 
     tracked, failed = jax.vmap(one_path)(saved, own)
     report = examine(dynamics, own, probes, problem.times.span)
-    return Solution(saved.y, tracked, failed, report)
+    return Solution(saved.y, tracked, saved.tracked, failed, report)

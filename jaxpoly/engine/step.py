@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._compiler import stage
@@ -25,6 +28,23 @@ class Carry(NamedTuple):
 
     y: State
     tracked: PyTree
+
+
+class Schedule(NamedTuple):
+    """Every step's start since t0 and length, whether it is live (None if all are), and
+    the number of steps by each saved time."""
+
+    t: Array
+    h: Array
+    live: Array | None
+    saved: Array
+
+
+class History(NamedTuple):
+    """A path's state at the start and after every step, and every step's noise."""
+
+    ys: State
+    noise: Noise
 
 
 class Dynamics(eqx.Module):
@@ -73,6 +93,40 @@ class Dynamics(eqx.Module):
         fields = step_fields(self.scheme.fields, self.t0, t, h, carry.y)
         step = Step(fields, t, h, carry.y, y1, areas, self.t0)
         return Carry(y1, self.tracking.update(carry.tracked, step))
+
+    def user_inputs(self, y0: State) -> tuple:
+        """An example of what `user_updates` takes."""
+        noise = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.noise)
+        return self.tracking.users.start(self.t0, y0), y0, y0, noise
+
+    def user_updates(self, inputs: tuple, elapsed: Any = 0, h: Any = None) -> PyTree:
+        """What the user's trackers carry after a step of (carried, y0, y1, noise)."""
+        (carried, y0, y1, noise), h = inputs, self.t0 if h is None else h
+        fields: Any = None  # such trackers were traced with their own
+        step = Step(fields, self.t0 + elapsed, h, y0, y1, noise.areas(h), self.t0)
+        return self.tracking.users.update(carried, step)
+
+    def replayed(self, carried: PyTree, schedule: Schedule, history: History) -> PyTree:
+        """`carried` at the saved times, with the user's trackers run on the history."""
+
+        def step(before: PyTree, inputs: tuple) -> tuple[PyTree, PyTree]:
+            (t, h, live), path = inputs
+            after = self.user_updates((before, *path), t, h)
+            if live is not None:
+                after = jax.tree.map(lambda *x: jnp.where(live, *x), after, before)
+            return after, after
+
+        def part(tree: PyTree, index: Any) -> PyTree:
+            return jax.tree.map(lambda x: x[index], tree)
+
+        ys, noise = history
+        start = self.tracking.users.start(self.t0, part(ys, 0))
+        path = part(ys, np.s_[:-1]), part(ys, np.s_[1:]), noise
+        end, rows = lax.scan(step, start, (schedule[:3], path))
+        if len(schedule.saved) == 1:
+            return self.tracking.with_users(carried, part(end, None))
+        rows = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), start, rows)
+        return self.tracking.with_users(carried, part(rows, schedule.saved))
 
 
 def build_dynamics(

@@ -106,6 +106,23 @@ def _one_path(x: Array) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
 
 
+class Recording(AbstractStepper):
+    """A stepper whose state also holds the noise of its last step."""
+
+    def __init__(self, stepper: Stepper, silence: Noise) -> None:
+        self._stepper, self._silence = stepper, silence
+
+    def start(self) -> tuple:
+        return self._stepper.start(), self._silence
+
+    def __call__(self, state: tuple, interval: Interval, noise: Noise) -> tuple:
+        return self._stepper(state[0], interval, noise), noise
+
+    def carries(self, state: tuple) -> tuple[Carry, Noise]:
+        noise = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), state[1])
+        return self._stepper.carries(state[0]), noise
+
+
 class Coupled(AbstractStepper):
     """A fine solve, and coarse ones on the same Brownian path.
 

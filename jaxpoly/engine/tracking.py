@@ -145,6 +145,18 @@ class Tracking(eqx.Module):
         wanted = (x.parts for x in trackers if isinstance(x, BuiltinTracker))
         return frozenset().union(*wanted)
 
+    @property
+    def users(self) -> "Tracking":
+        """With None in place of each built-in tracker."""
+        own = self._map(lambda x: x if isinstance(x, _StagedTracker) else None)
+        return _trees.replaced(self, track=own)
+
+    def with_users(self, carried: PyTree, users: PyTree) -> PyTree:
+        """`carried`, with what `self.users` carry in place of its own parts."""
+        return self._map(
+            lambda _, old, new: old if new is None else new, carried, users
+        )
+
     def start(self, t0: Array, y0: State) -> PyTree:
         return self._map(lambda tracker: tracker.start(t0, y0))
 

@@ -163,14 +163,14 @@ def average(
     return estimate, report
 
 
-_summarise = compiled(summarise)
-
-
-@compiled
-def _average(
+def average_now(
     sample: Callable[..., Sample], problem: Problem, *inputs: PyTree
 ) -> tuple[Estimate, Report]:
+    """The same in one part, for a caller that is itself being compiled."""
     return _estimate(summarise(sample, problem, *inputs), problem.sampler.independent)
+
+
+_summarise, _average = compiled(summarise), compiled(average_now)
 
 
 @jax.jit(static_argnums=1)

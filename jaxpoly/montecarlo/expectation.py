@@ -4,23 +4,22 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
+from .. import _checks
 from .._compiler import stage
 from .._warnings import warn_of
-from ..engine.blocks import Block
 from ..engine.discontinuities import missed_discontinuities
 from ..engine.inputs import as_real, check_arguments
 from ..engine.problem import Problem
-from ..engine.solution import solve
 from ..models.base import AbstractModel
 from ..solvers.methods import Method
-from .estimates import Estimate, Sample, average
+from .estimates import Estimate, average
 from .multilevel.search import MAX_WORK, sizes, to_tolerance
+from .smoothing import sample_payoffs, smoothed_average
 
 
 def expectation(
@@ -42,13 +41,13 @@ def expectation(
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
     block_size: int | None = None,
+    smoothing: float = 1.0,
 ) -> Estimate:
     """E payoff(ys) with its standard error, in memory that does not grow with `paths`.
 
-    Gradients are pathwise. They miss what a jump in the payoff adds: a digital's is
-    zero, and that of a barrier tested on `ys` is plausible but wrong. Use `Survival`
-    for a barrier, and smooth any other jump. A kink, as in a call, is fine for first
-    derivatives, but not for second ones.
+    Its derivatives include what the payoff's jumps add to the first, and its kinks to
+    the second, so a digital has a delta and a call a gamma. One that cannot be made
+    right brings a warning when it is asked for.
 
     A non-finite payoff or a failed path is an error; under `jit` it gives NaN.
 
@@ -65,6 +64,9 @@ def expectation(
             where `tracked` is like `track`, with values of shape (saves, ...).
         sampler: "random"; "antithetic", for an even number of paths; or "sobol",
             which does best when `paths` is a power of two.
+        smoothing: Scales the windows about the payoff's jumps and kinks, which only
+            derivatives see. Wider ones give less noise and more bias, and 0 gives the
+            plain pathwise derivative.
 
     The other arguments are those of `simulate`.
 
@@ -75,6 +77,12 @@ def expectation(
     """
     if not callable(payoff):
         raise TypeError(f"payoff must be a function of one path's ys, got {payoff!r}")
+    if _checks.is_traced(smoothing):
+        raise TypeError(
+            "smoothing must be a Python number: make it static under jax.jit"
+        )
+    _checks.scalar("smoothing", smoothing)
+    _checks.non_negative("smoothing", smoothing)
     problem = Problem(
         model,
         y0,
@@ -92,7 +100,7 @@ def expectation(
     )
     staged = _staged(payoff, problem)
     if tolerance is None:
-        return expected(staged, problem)
+        return expected(staged, problem, smoothing)
     return to_tolerance(staged, problem, model, steps, tolerance, max_work)
 
 
@@ -114,14 +122,12 @@ def _stacked(value: PyTree) -> PyTree:
     return value
 
 
-def expected(payoff: Callable, problem: Problem) -> Estimate:
+def expected(payoff: Callable, problem: Problem, smoothing: float = 0) -> Estimate:
     """The mean of a staged `payoff(ys, tracked)`, with a warning for each doubt."""
     warn_of(missed_discontinuities(problem))
-    estimate, report = average(_payoffs, problem, payoff)
+    if smoothing and _checks.is_traced((problem, payoff)):
+        estimate, report = smoothed_average(problem, payoff, smoothing)
+    else:
+        estimate, report = average(sample_payoffs, problem, payoff)
     warn_of(report.sentences(problem.blocks.total, problem.steps))
     return estimate
-
-
-def _payoffs(block: Block, problem: Problem, payoff: Callable) -> Sample:
-    ys, tracked, failed, report = solve(problem, block)
-    return Sample(jax.vmap(payoff)(ys, tracked), failed, report)

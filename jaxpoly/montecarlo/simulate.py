@@ -166,8 +166,9 @@ def _check_memory(problem: Problem) -> None:
 @compiled
 def _paths(problem: Problem) -> tuple[PyTree, Report]:
     def one(block: Block, problem: Problem) -> tuple[PyTree, Report]:
-        ys, tracked, failed, report = solve(problem, block)
-        return (ys, tracked), report.counting(failed & block.real)
+        solution = solve(problem, block)
+        report = solution.report.counting(solution.failed & block.real)
+        return (solution.ys, solution.tracked), report
 
     return problem.blocks.map(
         one, lambda x: _gathered(x, problem.blocks.paths), problem

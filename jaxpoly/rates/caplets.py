@@ -54,7 +54,7 @@ def caplet_and_floorlet(
         loan, taken = (flows * jnp.exp(-integrals)).sum(), ys[0] > boundary
         return [jnp.where(taken, loan, 0), jnp.where(taken, 0, -loan)]
 
-    options |= {"key": key, "save_at": times, "track": Integral()}
+    options |= {"key": key, "save_at": times, "track": Integral(), "smoothing": 0}
     return expectation(payoff, model, y0, times[1], **options)
 
 
