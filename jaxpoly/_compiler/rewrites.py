@@ -5,6 +5,7 @@ Each rewrite has the value of its operation, except perhaps at an exact tie.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -17,7 +18,7 @@ from . import jaxprs
 def as_comparisons(equation: JaxprEqn) -> Callable | None:
     """The equation's one result as a function of its operands, if that is known."""
     name, params = equation.primitive.name, equation.params
-    dtype = jaxprs.avals(equation.outvars)[0].dtype if equation.outvars else None
+    dtype: Any = jaxprs.avals(equation.outvars)[0].dtype if equation.outvars else None
     if name in _ROUNDINGS:
         return _ROUNDINGS[name]
     if name == "convert_element_type" and dtype == jnp.bool_:

@@ -318,7 +318,7 @@ class _Pass:
         if self._bandwidth is None:
             pass
         elif compares:
-            gaps = [self._gap(name, *operands, results[0].plain)]
+            gaps = [self._gap(name, operands[0], operands[1], results[0].plain)]
             self._found.sizes[self._booleans] = results[0].plain.size
             self._found.nonlinear |= bool(results[0].switches)
         elif is_logic and any(x.gap is not None for x in operands):

@@ -113,7 +113,7 @@ def _roughness(structure: Any, shapes: tuple) -> _Roughness:
 
 @compiled
 def _average(
-    problem: Problem, payoff: Callable, smoothing: Array, static: _Static
+    problem: Problem, payoff: Callable, smoothing: Any, static: _Static
 ) -> tuple[Estimate, Report]:
     if debugging():  # the payoff is not staged then, and may close over a tracer
         rough = static.rough._replace(order=1)
@@ -130,7 +130,9 @@ def _exact_in_value(
 
 @_exact_in_value.def_jvp
 def _softened_in_slope(primals: tuple, tangents: tuple, *, rough: _Roughness) -> tuple:
-    return eqx.filter_jvp(_softened(*primals, rough), primals[:2], tangents[:2])
+    problem, payoff, smoothing = primals
+    softened = _softened(problem, payoff, smoothing, rough)
+    return eqx.filter_jvp(softened, (problem, payoff), tangents[:2])
 
 
 def _softened(
