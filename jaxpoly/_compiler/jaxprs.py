@@ -12,6 +12,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
+_is_subtype = functools.cache(jnp.issubdtype)  # staging asks at every call
+
 
 class Body(NamedTuple):
     """A jaxpr, with the values of its constants. They come first among its `inputs`."""
@@ -70,7 +72,7 @@ def avals(atoms: Sequence[Any]) -> list[Any]:
 
 def is_kind(atom: Any, kind: type) -> bool:
     """Whether a variable or literal has a dtype of a kind such as `jnp.inexact`."""
-    return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, kind)
+    return hasattr(atom.aval, "dtype") and _is_subtype(atom.aval.dtype, kind)
 
 
 def literal_value(literal: Literal) -> np.ndarray:

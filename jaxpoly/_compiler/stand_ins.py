@@ -21,10 +21,18 @@ from jaxtyping import Array
 from .._math.approximation import Approximation
 from .._math.barrier import fusion_barrier
 from .._math.exponential import exponential
-from .._math.special import atanh_excess
 from . import jaxprs
 from .primitives import JUMPING, traits
 
+# (2 atanh(s) − 2s) / s³, as a function of s². Since log m = 2 atanh((m − 1) / (m + 1)),
+# the range s² ≤ 0.0295 gives the logarithm of any m from √½ to √2.
+_atanh_excess = Approximation(
+    np.polynomial.Polynomial(2 / (2 * np.arange(30) + 3)),
+    0,
+    0.0295,
+    float32=3,
+    float64=6,
+)
 # (sin r − r) / r³ and (cos r − 1) / r², as functions of r² ≤ (π/4)² < 0.62.
 _sine_excess, _cosine_excess = (
     Approximation(
@@ -54,7 +62,7 @@ def _log_within(x: Array) -> Array:
     n = ((bits >> info.nmant).astype(np.int32) - (info.maxexp - 1)).astype(x.dtype)
     m = ((bits & word.type(2**info.nmant - 1)) + low).view(x.dtype)
     s = (m - 1) / (m + 1)
-    return (n * math.log(2) + 2 * s) + s * (s * s) * atanh_excess(s * s)
+    return (n * math.log(2) + 2 * s) + s * (s * s) * _atanh_excess(s * s)
 
 
 def _log(x: Array) -> Array:
@@ -269,12 +277,20 @@ def fragile(jaxpr: Jaxpr, watched: set[Var] | None = None) -> set[int]:
                 found |= inner | {id(equation)}
             watch(called.jaxpr.invars, equation.invars)
             continue
+        if _tests_for_nan(equation):
+            continue
         reaches = not watched.isdisjoint(equation.outvars)
         if reaches or traits(equation).regularity == JUMPING:
             watched.update(x for x in equation.invars if isinstance(x, Var))
             if _is_rounded(equation):
                 found.add(id(equation))
     return found
+
+
+def _tests_for_nan(equation: JaxprEqn) -> bool:
+    """Such a test, as in `jnp.interp`, does not depend on the last digit."""
+    name, operands = equation.primitive.name, equation.invars
+    return name == "is_finite" or (name == "ne" and operands[0] is operands[1])
 
 
 def _is_rounded(equation: JaxprEqn) -> bool:

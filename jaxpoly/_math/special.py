@@ -13,14 +13,14 @@ from .exponential import plain_exp_and_ratio
 
 _WIDEST = 1e6  # its sixth power is still finite in float32
 
-# (2 atanh(s) − 2s) / s³, as a function of s². Since log m = 2 atanh((m − 1) / (m + 1)),
-# the range s² ≤ 0.0295 gives the logarithm of any m from √½ to √2.
-atanh_excess = Approximation(
-    np.polynomial.Polynomial(2 / (2 * np.arange(30) + 3)),
-    0,
-    0.0295,
-    float32=3,
-    float64=6,
+# Outside this range, rounding 1 + x costs log(1 + x) at most 8 units in the last place.
+_LOW, _HIGH = -1 / 32, 1 / 4
+_logrel_series = Approximation(
+    np.polynomial.Polynomial([(-1) ** k / (k + 1) for k in range(30)]),
+    _LOW,
+    _HIGH,
+    float32=5,
+    float64=12,
 )
 
 
@@ -53,10 +53,9 @@ def exprel(x: Array) -> Array:
 
 def logrel(x: Array) -> Array:
     """log(1 + x) / x, which is smooth through x = 0, where it is 1."""
-    near = (x > 0.5**0.5 - 1) & (x < 2**0.5 - 1)
-    inverse = 1 / jnp.where(near, 2 + x, x)
-    s = jnp.where(near, x, 0) * inverse
-    return inverse * jnp.where(near, 2 + s * s * atanh_excess(s * s), jnp.log(1 + x))
+    near = (x > _LOW) & (x < _HIGH)
+    small, far = jnp.where(near, x, 0), jnp.where(near, 1, x)
+    return jnp.where(near, _logrel_series(small), jnp.log(1 + far) / far)
 
 
 def horner(coefficients: list, x: Array) -> Array:

@@ -53,7 +53,7 @@ STAND_INS = {"CKLS": "power", "(sin y − y/2) dt + (1 + cos(y)/2) dW": "sine_an
 
 
 @pytest.mark.parametrize("method", mostly_slow([None, "euler"], None))
-@pytest.mark.parametrize("name", mostly_slow(EQUATIONS, "CKLS"))
+@pytest.mark.parametrize("name", mostly_slow(EQUATIONS, "Term structure, tuple state"))
 def test_small_systems_are_scalarised(name, method, spy):
     steps, equation = spy(vectorised, "scalarise"), EQUATIONS[name]
     found = primitives_of(equation.model, equation.y0, method=method)

@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 
 import jaxpoly as jp
-from jaxpoly._compiler import VectorisedStep, stage, xla
+from jaxpoly._compiler import VectorisedStep, rounds_before_jump, stage, xla
 from tests.compiler.operations import OPERATIONS
 
 SMALL = {"key": jax.random.key(0), "paths": 4, "steps": 1, "method": "euler"}
@@ -154,6 +154,14 @@ def test_the_same_holds_in_simulate_and_in_diffeqsolve():
     y0 = jnp.array([9.0, 0])
     assert euler_step(drift, y0)[1] == 3
     np.testing.assert_allclose(jax.vmap(solve)(jnp.stack([y0, y0]))[:, 1], 3)
+
+
+def test_a_test_for_nan_hides_nothing_from_the_fast_paths():
+    def function(y):
+        return jnp.where(jnp.isnan(y**0.5), 0, 1 / y)
+
+    assert not rounds_before_jump(function, np.ones(3))
+    assert rounds_before_jump(lambda y: y**0.5 != y, np.ones(3))
 
 
 def with_slope(slope, inner=lambda x: 1.0):

@@ -62,6 +62,7 @@ def test_they_run_on_our_paths(solver, sampler, dtype):
         lambda t, y, _: {"x": y["v"], "v": 0.0},
         lambda t, y, _: {"x": 0.0, "v": 1.0},
         calculus="ito",
+        noise_shape=(),
     )
     options = {"key": KEY, "paths": 64, "steps": 4, "sampler": sampler, "dtype": dtype}
     got, expected = (

@@ -119,6 +119,7 @@ def test_simulate_draws_K_for_one_noise_and_leaves_W_and_H():
         lambda t, y, _: jnp.array([0, y[0], y[0] ** 2]),
         lambda t, y, _: jnp.array([1.0, 0, 0]),
         calculus="ito",
+        noise_shape=(),
     )
     ours, without_K = (
         jp.simulate(sde, jnp.zeros(3), 1, key=KEY, paths=4000, steps=1, method=m).ys[
