@@ -35,6 +35,7 @@ class Operation(NamedTuple):
 
 ADD, SUB, MUL, NEG = map(Operation, (lax.add, lax.sub, lax.mul, lax.neg))
 DIV = Operation(lax.div, cost=8)
+SQRT = Operation(lax.sqrt, cost=8)
 SELECT = Operation(lax.select_n)
 
 
@@ -139,7 +140,8 @@ class Graph:
     def div(self, a: Node, b: Node, one: np.generic) -> Node:
         """a / b. If all paths share b, they share its reciprocal, as XLA would do.
 
-        A path's own b is not inverted: 1 / b can underflow where a / b does not.
+        A path's own b is not inverted: 1 / b can underflow where a / b does not. A
+        square root's cannot, and all its derivatives share it.
         """
         if a in self.constants and b in self.constants:
             return self.constant(self.constants[a] / self.constants[b])
@@ -151,8 +153,7 @@ class Graph:
                 # The derivative of a maximum divides by the number of ties.
                 inverses = (self.constant(one / self.constants[x]) for x in cases)
                 return self.mul(a, self.apply(SELECT, which, *inverses))
-        # Halving is exact, and lets a root's derivatives share one division.
-        if self.constants.get(a) == 0.5 or (self.varying[a] and not self.varying[b]):
+        if self.operations[b] == SQRT or (self.varying[a] and not self.varying[b]):
             return self.mul(a, self.apply(DIV, self.constant(one), b))
         return self.apply(DIV, a, b)
 

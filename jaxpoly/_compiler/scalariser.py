@@ -21,7 +21,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
 from jaxtyping import Array, PyTree
 
 from . import jaxprs, stand_ins
-from .graph import MUL, SELECT, Graph, Node, Operation, TooLarge
+from .graph import MUL, SELECT, SQRT, Graph, Node, Operation, TooLarge
 from .indexing import ARRANGEMENTS, INDEXED, matrix_of, window
 from .jaxprs import literal_value
 from .kernels import Kernels
@@ -308,7 +308,8 @@ class _Scalariser:
         graph, name, params = self.graph, equation.primitive.name, equation.params
         static = equation.primitive, tuple(params.items())
         operation = Operation(_bind, static, traits(equation).cost)
-        operation = SELECT if name == "select_n" else operation
+        if not any(params.values()):  # the graph knows these two by sight
+            operation = {"select_n": SELECT, "sqrt": SQRT}.get(name, operation)
         dtype = jaxprs.avals(equation.invars)[0].dtype
         stands_in = stand_ins.has_stand_in(equation)
         # NumPy and XLA make different integers of a float that is out of range.
