@@ -79,7 +79,11 @@ class Staged(eqx.Module):
     constants: list
 
     def __call__(self, *args: PyTree) -> PyTree:
-        return self.program.run(self.literals, self.constants + jax.tree.leaves(args))
+        def run(values: list) -> PyTree:
+            return self.program.run(self.literals, self.constants + values)
+
+        exact = exact_before_jumps(run) if fragile(self.program.jaxpr) else run
+        return exact(jax.tree.leaves(args))
 
 
 def stage(function: F, *args: PyTree) -> F:
@@ -101,8 +105,6 @@ def stage(function: F, *args: PyTree) -> F:
             raise
         if any(isinstance(x, jax.Ref) for x in constants):
             raise TypeError(_OUTER_REF)
-        if fragile(jaxpr):
-            jaxpr, constants, _ = jaxprs.trace(exact_before_jumps(function), *args)
         program = Program(jaxpr, shapes)
     operands = [(x, each) for each in jaxpr.eqns for x in each.invars]
     literals = [
