@@ -29,7 +29,7 @@ _EQUATION = {"drift", "diffusion", "calculus", "noise_shape", "fields"}
 _OF_THE_EQUATION = (
     *("default_method", "closed_form", "closed_integral"),
     *("longest_step", "rough_edges"),
-    *("cautions", "bond_cautions", "mean", "variance", "stationary"),
+    *("cautions", "bond_cautions", "mean", "variance", "stationary", "bond_price"),
 )
 
 

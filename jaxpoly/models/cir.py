@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks
-from .._math.special import ratio, root, spread
+from .._math.special import exprel, logrel, ratio, root, spread
 from ..brownian.areas import Areas
 from ..solvers.fields import State
 from .base import AbstractModel, Rule, parameters
@@ -72,6 +72,20 @@ class CIR(AbstractModel):
         y0, t, a, b, sigma = broadcast(self, y0, t, self.a, self.b, self.sigma)
         time = Reversion.over(t, a, b)
         return sigma**2 * time.memory * time.level(y0)
+
+    def bond_price(self, y0: ArrayLike, t: ArrayLike) -> Array:
+        """E exp(−∫ y dt) over a time `t` from `y0`, by the authors' formula.
+
+        It is arranged not to divide by σ, so that it holds down to σ = 0.
+        """
+        _checks.non_negative("y0", y0)
+        y0, t, a, b, sigma = broadcast(self, y0, t, self.a, self.b, self.sigma)
+        gamma = root(a**2 + 2 * sigma**2)
+        average = exprel(-gamma * t)
+        x = (a - gamma) * t * average / 2
+        weight = 2 - 2 * ratio(gamma, a + gamma)  # 2a / (a + γ)
+        level = weight * b * (1 - average * logrel(x))
+        return jnp.exp(-t * (level + y0 * average / (1 + x)))
 
     def check(self, y0: State) -> None:
         check_number(self, y0)

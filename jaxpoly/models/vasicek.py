@@ -53,6 +53,15 @@ class Vasicek(AbstractModel):
         _, t, a, b, sigma = broadcast(self, y0, t, self.a, self.b, self.sigma)
         return sigma**2 * Reversion.over(t, a, b).memory
 
+    def bond_price(self, y0: ArrayLike, t: ArrayLike) -> Array:
+        """E exp(−∫ y dt) over a time `t` from `y0`, exactly: the integral is normal."""
+        y0, t, a, b, sigma = broadcast(self, y0, t, self.a, self.b, self.sigma)
+        time = Reversion.over(t, a, b)
+        # Its variance given the end, plus what the end explains, which cancels nothing.
+        variance = t * time.slack + time.share**2 * time.memory / 4
+        mean = b + (y0 - b) * time.average
+        return jnp.exp((sigma * t) ** 2 * variance / 2 - mean * t)
+
     def check(self, y0: State) -> None:
         check_number(self, y0)
         super().check(y0)

@@ -1,6 +1,7 @@
 """Zero-coupon bonds and yields, with the model as the short rate."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,10 +15,10 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from .. import _checks, _trees
 from .._printing import Printed
 from .._warnings import warn_of
-from ..engine.inputs import extreme_paths, working_dtype
+from ..engine.inputs import check_arguments, extreme_paths, working_dtype
 from ..engine.problem import Problem
 from ..models.base import AbstractModel
-from ..models.per_path import PerPath, of_path
+from ..models.per_path import of_path
 from ..montecarlo.estimates import Estimate, derived
 from ..montecarlo.expectation import expected
 from ..montecarlo.multilevel.search import MAX_WORK, sizes, to_tolerance
@@ -28,7 +29,7 @@ from .shifts import ShiftLike, integrated
 
 def bond_prices(
     model: AbstractModel,
-    y0: ArrayLike | PerPath,
+    y0: Any,
     maturities: Any,
     *,
     key: PRNGKeyArray,
@@ -38,17 +39,18 @@ def bond_prices(
     max_work: float = MAX_WORK,
     method: "Method | None" = None,
     sampler: str = "sobol",
+    rate: Callable[[Array, Any], ArrayLike] | None = None,
     shift: ShiftLike = 0.0,
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
     block_size: int | None = None,
 ) -> Estimate:
-    """E exp(−∫_0^T y dt) for every maturity T, from one set of paths.
+    """E exp(−∫_0^T r dt) for every maturity T, from one set of paths.
 
-    The rate is the scalar state less `shift`, in decimals: a number, or a function of
-    time such as `fit_curve` finds. `maturities` may have any shape and order; `steps`
-    covers the longest, and each is stepped to exactly. The other arguments are those
-    of `expectation`.
+    The short rate r is in decimals. It is the scalar state or, for a model of several
+    factors, `rate(t, y)`, less `shift`: a number, or a function of time such as
+    `fit_curve` finds. `maturities` may have any shape and order; `steps` covers the
+    longest, and each is stepped to exactly. The other arguments are `expectation`'s.
 
     >>> model, key = jp.IGBM(a=0.1, b=0.04, sigma=0.6), jax.random.key(0)
     >>> bonds = jp.bond_prices(model, 0.06, [1, 5], key=key, paths=2**14, steps=32)
@@ -56,7 +58,7 @@ def bond_prices(
     [0.943 0.773]
     """
     _checks.non_negative("maturities", maturities := _trees.plain(maturities))
-    _checks.scalar("y0", of_path(y0))
+    check_rate(rate, of_path(y0))
     dtype = working_dtype(dtype, model, y0)
     maturities = jnp.asarray(maturities, dtype)
     if maturities.size == 0:
@@ -72,22 +74,40 @@ def bond_prices(
         method=method,
         sampler=sampler,
         save_at=times,
-        track=Integral(),
+        track=Integral(rate and Partial(_one_number, _trees.as_pytree(rate))),
         dtype=dtype,
         mesh=mesh,
         block_size=block_size,
     )
     if tolerance is None:
         for each, start in extreme_paths(model, y0):
-            warn_if_unreliable(each, start, times[-1], steps)
+            warn_if_unreliable(each, start, times[-1], steps, rate)
         # With the shift kept outside, its derivatives need no pass over the paths.
         estimate = _grown(expected(Partial(_discounts, None), problem), shifted)
     else:
-        warn_if_unreliable(model, y0, times[-1], None)
+        warn_if_unreliable(model, y0, times[-1], None, rate)
         payoff = Partial(_discounts, shifted)
         estimate = to_tolerance(payoff, problem, model, steps, tolerance, max_work)
     place = jnp.argsort(jnp.argsort(maturities.ravel())).reshape(maturities.shape)
     return jax.tree.map(lambda x: x[..., place], estimate)
+
+
+def check_rate(rate: Callable | None, y0: Any) -> None:
+    if rate is not None:
+        if not callable(rate):
+            raise TypeError(f"rate must be a function of (t, y), got {rate!r}")
+        check_arguments("rate", rate, "t", "y")
+    elif not jax.tree_util.all_leaves([y0]) or np.ndim(y0):
+        raise ValueError(
+            "y0 must be a scalar, since it is the short rate. For a model of several "
+            "factors, say what the rate is, as in rate=lambda t, y: y.sum()"
+        )
+
+
+def _one_number(rate: Callable, t: Array, y: Any) -> Array:
+    if shape := jnp.shape(value := rate(t, y)):
+        raise ValueError(f"rate(t, y) must be a scalar, got shape {shape}")
+    return value
 
 
 def steps_needed(model: AbstractModel, horizon: float) -> int:
@@ -96,15 +116,15 @@ def steps_needed(model: AbstractModel, horizon: float) -> int:
 
 
 def warn_if_unreliable(
-    model: AbstractModel, y0: Any, horizon: ArrayLike, steps: int | None
+    model: AbstractModel, y0: Any, horizon: Any, steps: int | None, rate: Any = None
 ) -> None:
     """Warn of the errors in a price that its error bar does not show."""
     if _checks.is_traced((model, y0, horizon)):
         return
-    if 1 < abs(rate := float(np.asarray(y0))) < math.inf:
+    if rate is None and 1 < abs(start := float(np.asarray(y0))) < math.inf:
         advice = "give the model in decimals, or to a command with --units percent"
-        warn_of([f"y0 is a rate of {rate:.0%}: {advice}."])
-    warn_of(model.bond_cautions(y0))
+        warn_of([f"y0 is a rate of {start:.0%}: {advice}."])
+    warn_of(model.bond_cautions(y0) if rate is None else ())
     needed = steps_needed(model, float(np.asarray(horizon)))
     if steps is not None and 2 * steps < needed:
         too_long = (
@@ -140,7 +160,7 @@ class YieldCurve(Printed):
 
 def yield_curve(
     model: AbstractModel,
-    y0: ArrayLike,
+    y0: Any,
     maturities: Any,
     *,
     key: PRNGKeyArray,
@@ -153,8 +173,8 @@ def yield_curve(
 
     Par bonds pay `frequency` coupons a year, counted back from maturity, and a
     short first period earns a short coupon. Every coupon date is priced, so the
-    maturities must be concrete. Other arguments go to `bond_prices`, so a `tolerance`
-    is on the prices.
+    maturities must be concrete. Other arguments, such as `rate`, go to `bond_prices`,
+    so a `tolerance` is on the prices.
     """
     _checks.positive("maturities", maturities)
     ends = _checks.concrete(maturities)
@@ -166,11 +186,13 @@ def yield_curve(
     bonds = bond_prices(model, y0, dates, key=key, paths=paths, steps=steps, **options)
     accruals = jnp.asarray(accruals, bonds.value.dtype)
     prices = jax.tree.map(lambda x: x[..., final], bonds)
+    par = derived(lambda p: par_yields(p, final, accruals), bonds)
+    return YieldCurve(prices, zero_yields(prices, ends), par)
 
-    def par(p: Array) -> Array:
-        return (1 - p[final]) / jnp.dot(accruals, p, precision="highest")
 
-    return YieldCurve(prices, zero_yields(prices, ends), derived(par, bonds))
+def par_yields(prices: Array, final: Any, accruals: Any) -> Array:
+    """From the prices on the dates of a `coupon_schedule`."""
+    return (1 - prices[final]) / jnp.dot(accruals, prices, precision="highest")
 
 
 def coupon_schedule(ends: np.ndarray, frequency: int) -> tuple[np.ndarray, ...]:

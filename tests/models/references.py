@@ -45,6 +45,22 @@ def vasicek_bond(a, b, sigma, y0, t):
     return np.exp(variance / 2 - b * t - (y0 - b) * duration)
 
 
+def g2_bond(speeds, vols, rho, y0, t):
+    """With the sum of two Ornstein–Uhlenbeck factors as the rate, ∫ r dt is normal."""
+
+    def duration(a):
+        return -np.expm1(-a * t) / a
+
+    variance = sum(
+        (1 if i == j else rho)
+        * (vols[i] * vols[j] / (a * b))
+        * (t - duration(a) - duration(b) + duration(a + b))
+        for i, a in enumerate(speeds)
+        for j, b in enumerate(speeds)
+    )
+    return np.exp(variance / 2 - y0 @ np.array([duration(a) for a in speeds]))
+
+
 def slopes(function, x):
     """The gradient of function(*x), by central differences."""
     nudges = 1e-5 * np.eye(len(x))

@@ -6,6 +6,7 @@ import pytest
 import jaxpoly as jp
 from jaxpoly.engine.tracking import Step
 from jaxpoly.trackers.integrals import Integral
+from tests.models.references import cir_bond, g2_bond, slopes, vasicek_bond
 from tests.stats import assert_mean, order
 
 KEY = jax.random.key(0)
@@ -105,6 +106,60 @@ def test_error_bars_cover(sampler):
     assert_mean(jax.lax.map(covers, jax.random.split(KEY, 1000)), 0.95, errors=3)
 
 
+@pytest.mark.parametrize(
+    ("model", "textbook"), [(jp.Vasicek, vasicek_bond), (jp.CIR, cir_bond)]
+)
+def test_closed_forms_and_their_limits(model, textbook):
+    ends = np.array([0, 0.1, 3, 30])
+
+    @jax.jit
+    def price(x):
+        def bonds(x):
+            return model(*x[:3]).bond_price(x[3], ends)
+
+        return bonds(x), jax.jacfwd(bonds)(x).T
+
+    for x in np.array([[0.3, 0.04, 0.1, 0.06], [5, 0.03, 1, 0.001]]):
+        value, gradient = price(x)
+        np.testing.assert_allclose(value, textbook(*x, ends), rtol=1e-12)
+        expected = slopes(lambda *x: textbook(*x, ends), x)
+        np.testing.assert_allclose(gradient, expected, rtol=1e-6, atol=1e-9)
+    # The textbook's forms divide by zero here, where the rate is y0 + a (b − y0) t.
+    value, gradient = price(np.array([0, 0.04, 0, 0.06]))
+    np.testing.assert_allclose(value, np.exp(-0.06 * ends))
+    np.testing.assert_allclose(gradient[0], value * 0.02 * ends**2 / 2)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_two_factors_and_their_deltas():
+    speeds, vols, ends = (
+        np.array([0.5, 0.05]),
+        np.array([0.012, 0.008]),
+        np.array([1, 10]),
+    )
+    model = jp.SDE(
+        lambda t, y, _: -speeds * y,
+        lambda t, y, _: jnp.diag(vols),
+        calculus="ito",
+        correlation=[[1, -0.7], [-0.7, 1]],
+    )
+
+    def bonds(y0):
+        options = {
+            "key": KEY,
+            "paths": 2**16,
+            "steps": 40,
+            "rate": lambda t, y: y.sum(),
+        }
+        return jp.yield_curve(model, y0, ends, **options).prices.value
+
+    y0 = np.array([0.01, 0.02])
+    value, delta = jax.jvp(bonds, (y0,), (np.array([1.0, 0]),))
+    np.testing.assert_allclose(value, g2_bond(speeds, vols, -0.7, y0, ends), atol=1e-5)
+    np.testing.assert_allclose(delta, value * np.expm1(-0.5 * ends) / 0.5, rtol=1e-3)
+
+
 def test_yields_of_a_flat_curve():
     ends = [0.25, 0.5, 1.2, 10]
     curve = jp.yield_curve(jp.IGBM(1, 0.05, 0), 0.05, ends, key=KEY, paths=64, steps=20)
@@ -128,7 +183,8 @@ def test_error_bar_of_a_yield_follows_that_of_its_price():
     [
         ({"maturities": [1, -1]}, "maturities must be finite and at least 0"),
         ({"maturities": []}, "maturities must hold"),
-        ({"y0": np.ones(2)}, "y0 must be a scalar"),
+        ({"y0": np.ones(2)}, "y0 must be a scalar.*say what the rate is"),
+        ({"rate": lambda t, y: jnp.ones(2) * y}, r"rate\(t, y\) must be a scalar"),
     ],
 )
 def test_bad_input(options, message):
