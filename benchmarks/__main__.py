@@ -14,6 +14,7 @@ NAMES = [
     "payoffs",
     "tolerance",
     "models",
+    "calibration",
     "likelihood",
     "families",
     "commands",

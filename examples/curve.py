@@ -1,11 +1,10 @@
-"""Calibrate IGBM and its start value to zero yields, with an optax optimiser.
+"""Calibrate IGBM and its start value to zero yields, by least squares.
 
-`jp.fit_curve` does this in one call. Writing the loss lets you weight the quotes.
+`jp.fit_curve` does this in one call. Writing the residuals lets you weight the quotes.
 """
 
 import jax
 import jax.numpy as jnp
-import optax
 
 import jaxpoly as jp
 
@@ -19,13 +18,12 @@ def yields(parameters, key, paths=2048):
 
 
 found = jp.calibrate(
-    lambda parameters, key: jnp.mean((yields(parameters, key) - market) ** 2),
+    lambda parameters, key: yields(parameters, key) - market,
     (jp.IGBM(a=0.3, b=0.05, sigma=0.3), 0.04),
     key=jax.random.key(0),
-    optimizer=optax.lbfgs(memory_size=20),
     positive=lambda parameters: parameters[1],
 )
-model, y0 = found.model
-print(f"a = {model.a:.3f}, b = {model.b:.4f}, sigma = {model.sigma:.3f}, y0 = {y0:.4f}")
+for label, (model, y0) in [("found", found.model), ("standard error", found.stderr)]:
+    print(f"{label}: {model}, y0={y0:.6g}")
 fresh = yields(found.model, jax.random.key(1), paths=2**16)
 print("residuals in basis points:", *(f"{x:+.2f}" for x in 100 * (fresh - market)))

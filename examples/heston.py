@@ -1,7 +1,7 @@
-"""Recover Heston's five parameters from 30 Fourier prices, by the simulator's gradient.
+"""Fit Heston's five parameters, with error bars, to 30 noisy quotes, by simulation.
 
 The Fourier formula makes the quotes and judges the fit. The search never sees it, so
-the same loss would serve for payoffs or models that have no formula.
+the same residuals would serve for payoffs or models that have no formula.
 """
 
 import jax
@@ -45,11 +45,14 @@ def implied_vols(prices):
 
 
 truth = jp.Heston(kappa=1.5, theta=0.05, sigma=0.6, rho=-0.7), 0.03
-market = fourier_prices(*truth)
-vegas = black(implied_vols(market))[1]
+vols = implied_vols(fourier_prices(*truth))
+vegas = black(vols)[1]
+noise = 0.002 * np.random.default_rng(0).normal(size=vols.shape)  # in volatility
+market = black(vols + noise)[0]
 
 
-def loss(parameters, key):
+def residuals(parameters, key, market=market):
+    """Close to the errors in implied volatility, which all have one variance."""
     model, v0 = parameters
     prices = jp.expectation(
         lambda ys: jnp.maximum(SIGNS * (ys[:, :1] - STRIKES), 0),
@@ -62,14 +65,22 @@ def loss(parameters, key):
         steps=32,
         sampler="sobol",
     )
-    return jnp.mean(((prices.value - market) / vegas) ** 2)
+    return (prices.value - market) / vegas
 
 
 start = jp.Heston(kappa=0.7, theta=0.1, sigma=0.3, rho=-0.2), 0.08
-found = jp.calibrate(loss, start, key=jax.random.key(0), positive=lambda x: x[1])
-errors = implied_vols(fourier_prices(*found.model)) - implied_vols(market)
-for label, (model, v0) in [("true", truth), ("found", found.model)]:
-    print(f"{label:>5}: {model}, v0={v0:.4f}")
+found = jp.calibrate(residuals, start, key=jax.random.key(0), positive=lambda x: x[1])
+rows = {
+    "true": truth,
+    "found": found.model,
+    "standard error": found.stderr,
+    "move on a fresh key": found.fresh_key_move,
+}
+print(" " * 19, *(f"{name:>7}" for name in ("kappa", "theta", "sigma", "rho", "v0")))
+for label, (model, v0) in rows.items():
+    numbers = model.kappa, model.theta, model.sigma, model.rho, v0
+    print(f"{label:>19}", *(f"{x:7.4f}" for x in numbers))
+errors = implied_vols(fourier_prices(*found.model)) - vols
 print(f"{len(found.losses)} steps")
 print(f"largest error: {100 * abs(errors).max():.3f} points of implied volatility")
-assert abs(errors).max() < 0.002
+assert abs(errors).max() < 0.003

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from .jaxprs import debugging
 from .staging import is_library_code
-from .xla import cpu_jit, platform
+from .xla import cpu_jit, is_outermost_on_cpu
 
 T = TypeVar("T")
 
@@ -47,7 +47,7 @@ class Reused(Generic[T]):
 
     def compile_ahead(self, *args: Any) -> None:
         """Start compiling for such arguments, on another thread."""
-        if self._jits is _shared and not debugging():
+        if self._jits is _shared and not debugging() and is_outermost_on_cpu(args):
             run, inputs = self._prepared(args)
             pool = ThreadPoolExecutor(1)
             _compiling[self._function] = pool.submit(run.lower(*inputs).compile)
@@ -58,4 +58,4 @@ class Reused(Generic[T]):
         arrays, rest = eqx.partition(leaves, eqx.is_array)
         static = self._function, structure, tuple(rest)
         plain, on_cpu = self._jits
-        return on_cpu() if platform(arrays) == "cpu" else plain, (static, arrays)
+        return on_cpu() if is_outermost_on_cpu(arrays) else plain, (static, arrays)

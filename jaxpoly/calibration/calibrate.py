@@ -1,7 +1,6 @@
 """Minimising any loss through the simulator."""
 
-import functools
-import math
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -11,45 +10,61 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .. import _checks
 from .._printing import Printed
-from .._progress import track
 from .._warnings import CalibrationWarning
-from . import stopping
-from .constraints import unconstrain
-from .descent import NOT_FINITE, Descent
-from .integers import used_as_reals
+from ..engine.inputs import as_real
+from .coordinates import Coordinates, Vector, unconstrain
+from .search import (
+    LBFGS,
+    LevenbergMarquardt,
+    Objective,
+    Optax,
+    Point,
+    Progress,
+    Settings,
+    array_module,
+    closure_converted,
+    detached,
+    search,
+    secant,
+)
+from .sensitivity import differentiable, uncertainty
 
 M = TypeVar("M")
 
-_NO_SLOPE = (
-    "The gradient is exactly zero at the start, which is no minimum: check that the "
-    "loss depends smoothly on the model, or start elsewhere."
-)
-_TOO_SLOW = (
-    "The loss could still fall after max_steps={max_steps} steps, and the optimiser's "
-    "steps were too short for it: raise the learning rate, or leave out `optimizer`."
-)
-
 
 class Calibration(Printed, Generic[M]):
-    """The result of `calibrate`.
+    """The result of `calibrate`. The last four are None for a scalar loss.
 
     Attributes:
         model: The model with the lowest loss or, with `resample`, the last one.
-        losses: The loss at the start and after each step.
-        converged: Whether the stopping rule was met.
+        losses: The loss, or the sum of squares, at the start and after each step.
+            Under `jit` or `vmap`, the last is repeated up to `max_steps`.
+        converged: Whether the gradient became small. Under `jit` or `vmap` it is an
+            array, and nothing is warned of.
+        residuals: What the loss returns at `model`.
+        stderr: The standard errors, shaped like `model`, if the residuals are
+            independent with one variance. None unless they outnumber the parameters.
+        fresh_key_move: How far each parameter would move if fitted on another key.
+        undetermined: The names of the parameters whose standard error exceeds both
+            their value and their start. None under `jit` or `vmap`.
     """
 
     model: M
-    losses: Float[np.ndarray, " steps"]
-    converged: bool
+    losses: Float[np.ndarray | Array, " steps"]
+    converged: bool | Bool[Array, ""]
+    residuals: PyTree = None
+    stderr: M | None = None
+    fresh_key_move: M | None = None
+    undetermined: tuple[str, ...] | None = eqx.field(default=None, static=True)
 
 
 def calibrate(
-    loss: Callable[[M, PRNGKeyArray], ArrayLike],
+    loss: Callable[[M, PRNGKeyArray], PyTree],
     model: M,
     *,
     key: PRNGKeyArray,
@@ -62,31 +77,35 @@ def calibrate(
 ) -> Calibration[M]:
     """Minimise `loss(model, key)` over the numbers in `model`, by its gradient.
 
-    The search stops when the parameters stop moving, or when the mean loss over 20
-    steps falls by less than the fraction `tolerance`, unless trial steps down the
-    gradient show more to gain. If it runs out of steps, or the loss turns non-finite,
-    it warns and returns the best model so far.
+    If the search does not converge, it warns and returns the best model so far. It
+    works under `jit` and `vmap`, and the model and residuals can be differentiated in
+    anything that the loss closes over. If the minimum has no derivative, asking for one
+    is an error, or gives NaN under `jit` or `vmap`.
 
     Args:
-        loss: A scalar function that JAX can trace.
+        loss: A function that JAX can trace. It returns a scalar, or an array or pytree
+            of residuals, whose sum of squares is then minimised.
         model: A model, or any pytree, such as `(model, y0)`. A model's parameters
             stay within its `bounds`, and its `constants` stay as they are. An integer
             is a start too, unless the loss needs it as a count or an index.
         key: The key that the loss gets.
-        optimizer: Any optax optimiser; by default L-BFGS. It acts on the logarithms
-            of positive parameters, and on a model's others in units of their start.
+        optimizer: By default, Levenberg–Marquardt for residuals and L-BFGS for a
+            scalar. Any optax optimiser acts on the logarithms of positive parameters,
+            and on a model's others in units of their start.
         positive: Picks more parameters to keep positive, as in
             `lambda sde: sde.args["sigma"]`.
         resample: Give the loss a new key at each step, for stochastic optimisers
             such as Adam. By default it sees the same paths throughout.
         max_steps: The most steps to take.
-        tolerance: See above.
+        tolerance: The gradient is small when Newton's step would change the parameters
+            by less than this fraction, or lower a sum of squares by less than it.
         progress: Show a progress bar in a terminal, or a notebook with ipywidgets.
 
-    >>> loss = lambda model, key: (model.mean(0.06, 1.0) / 0.05 - 1) ** 2
-    >>> found = jp.calibrate(loss, jp.IGBM(1, 0.1, 0.5), key=jax.random.key(0))
-    >>> round(float(found.model.mean(0.06, 1.0)), 6)
-    0.05
+    >>> times, means = jnp.array([1, 2, 5, 10.0]), jnp.array([5.2, 4.75, 4.15, 4.02])
+    >>> residuals = lambda p, key: jp.Vasicek(*p, 1.0).mean(6.0, times) - means
+    >>> found = jp.calibrate(residuals, jnp.array([1.0, 5.0]), key=jax.random.key(0))
+    >>> print(found.model.round(2), found.stderr.round(3))
+    [0.5 4. ] [0.012 0.016]
     """
     _checks.key(key)
     _checks.non_negative("tolerance", tolerance)
@@ -95,68 +114,147 @@ def calibrate(
         raise ValueError(
             "resample needs a stochastic optimizer such as optax.adam(0.01)"
         )
-    integers = used_as_reals(lambda model: loss(model, jax.random.clone(key)), model)
-    shrink = optimizer is None  # another's learning rate is in the user's units
-    free, rebuild = unconstrain(model, positive, integers=integers, shrink=shrink)
+    x0, coordinates = unconstrain(
+        model, positive, used_by=lambda model: loss(model, jax.random.clone(key))
+    )
+    unflatten: list[Callable] = []  # known once the loss has been traced
 
-    def objective(free: list, key: PRNGKeyArray) -> Array:
-        value = jnp.asarray(loss(rebuild(free), jax.random.clone(key)))
-        if value.shape != ():
-            raise ValueError(f"loss must return a scalar, got shape {value.shape}")
+    def flat(x: Vector, key: PRNGKeyArray) -> Array:
+        value, restore = _flattened(loss(coordinates(x), key), coordinates.split(x))
+        unflatten.append(restore)
         return value
 
-    def keys(count: int) -> PRNGKeyArray:
-        return jax.random.fold_in(key, count) if resample else key
+    names = [f"model{name}" for name in coordinates.names()]
+    settings = Settings(tolerance, max_steps, resample, progress)
+    found, sentences = minimise(flat, x0, coordinates, key, names, settings, optimizer)
+    for sentence in sentences:
+        warnings.warn(sentence, CalibrationWarning, 2)
+    return dataclasses.replace(
+        found,
+        model=jax.tree.map(_integer_if_unmoved, found.model, model),
+        residuals=unflatten[0](found.residuals) if found.residuals.ndim else None,
+    )
 
-    descent = Descent(objective, optimizer, free, keys(0))
-    best, lowest, losses, rests, next_check = free, math.inf, [], 0, 0
-    problem = f"The loss had not settled after max_steps={max_steps} steps."
-    for count in track(range(max_steps + 1), "Calibrating", progress):
-        following, value, grad, moving = descent.step(free, keys(count))
-        if not math.isfinite(value):
-            if not losses:
-                raise ValueError(NOT_FINITE)
-            problem = (
-                f"The loss or its gradient turned non-finite at step {count}; try a "
-                "smaller learning rate, or keep parameters valid with `positive`."
-            )
-            break
-        losses.append(value)
-        if resample or value < lowest:
-            best, lowest = free, value
-        rests = 0 if moving else rests + 1
-        if count >= next_check and (rests >= 3 or stopping.levelled(losses, tolerance)):
-            trial = functools.partial(descent.value, key=keys(count + 1))
-            if rests > count and stopping.largest(grad) == 0:
-                problem = None if stopping.is_strict_minimum(trial, free) else _NO_SLOPE
-                break
-            # L-BFGS can polish a minimum, and other optimisers only come near one.
-            gained = losses[0] - lowest
-            polish = max(tolerance * abs(value), 1e-8 * gained)
-            margin = polish if optimizer is None else gained / 100
-            lower = stopping.lower_point(trial, free, grad, margin)
-            if lower is None:
-                problem = None
-                break
-            if optimizer is None:
-                following, rests = descent.restart(lower, key), 0
-            else:  # which may be warming up
-                next_check = count + stopping.WINDOW
-                problem = _TOO_SLOW.format(max_steps=max_steps)
-        free = following
 
-    if problem:
-        warnings.warn(
-            f"{problem} This is the best model so far.", CalibrationWarning, 2
+def minimise(
+    function: Callable[[Vector, PRNGKeyArray], Array],
+    x0: Vector,
+    coordinates: Coordinates,
+    key: PRNGKeyArray,
+    names: list[str],
+    settings: Settings,
+    optimizer: optax.GradientTransformation | None = None,
+    penalties: int = 0,
+) -> tuple[Calibration, list[str]]:
+    """The minimum of a scalar or a vector of residuals, and what to warn of.
+
+    The last `penalties` residuals are no data, so they have no part in the error bars.
+    """
+    function = closure_converted(function, x0, key)
+    objective = Objective(function, coordinates.links, key)
+    start = objective(detached(x0))
+    _check_start(start)
+    start, curvature, is_flat = _rescaled(objective, start), 0.0, np.False_
+    if optimizer is not None or not start.value.ndim:  # it may start at the minimum
+        nearby = objective(start.x + start.size / 100)
+        curvature, is_flat = _shape(start, nearby)
+    optimiser = LevenbergMarquardt() if start.value.ndim else LBFGS(curvature)
+    if optimizer is not None:
+        optimiser = Optax(optimizer, objective.function, detached(coordinates), key)
+    state = search(objective, start, optimiser, curvature, settings)
+
+    converged, losses, best = state.converged & ~is_flat, state.losses, state.best
+    is_minimum = converged & (not settings.resample)
+    x, value = differentiable(function, x0, objective, best, is_minimum)
+    spread, sentences = (), []
+    if value.ndim:
+        fresh = objective(best.x, jax.random.fold_in(key, 0)).value
+        fresh = array_module(fresh).asarray(fresh)[: len(fresh) - penalties]
+        *spread, sentences = uncertainty(coordinates, start, best, fresh, names)
+    if not _checks.is_traced(state):
+        converged, losses = bool(converged), np.asarray(losses)[: int(state.steps)]
+        if not converged:
+            sentences.insert(0, _fault(state, is_flat, optimizer is None))
+    return Calibration(coordinates(x), losses, converged, value, *spread), sentences
+
+
+def _flattened(value: PyTree, x: list[Array]) -> tuple[Array, Callable]:
+    """A scalar as it is, or residuals as one vector, and the way back to a pytree."""
+    value = as_real("loss", value, _checks.float_dtype(None, value))
+    flat, unflatten = ravel_pytree(value)
+    if eqx.is_array(value) and not value.ndim:
+        flat = value
+    elif len(flat) < (count := sum(each.size for each in x)):
+        raise ValueError(
+            f"loss returns {len(flat)} residuals, which cannot determine {count} "
+            "parameters: add quotes or a penalty, or hold some parameters"
         )
-    found = jax.tree.map(_integer_if_unmoved, rebuild(best), model)
-    return Calibration(found, np.array(losses), converged=problem is None)
+    # The search takes its precision from the dtype, and a parameter may have less.
+    coarsest = min((each.dtype for each in (flat, *x)), key=lambda d: d.itemsize)
+    return flat.astype(coarsest), lambda vector: unflatten(vector.astype(flat.dtype))
+
+
+def _check_start(start: Point) -> None:
+    for what, values in [("", start.value), ("The derivative of ", start.jacobian)]:
+        if not _checks.is_traced(values) and not np.isfinite(values).all():
+            row = np.argwhere(~np.isfinite(np.atleast_1d(values)))[0, 0]
+            name = f"residual [{row}]" if start.value.ndim else "loss"
+            raise ValueError(f"{what}{name} is not finite at the starting model")
+
+
+def _rescaled(objective: Objective, start: Point) -> Point:
+    """The start, with a better size for any parameter whose own value gives no hint.
+
+    A start of 0 or 1e-12 does not, so take the distance over which the loss would
+    vanish at its present slope. If that is far, check that the slope does hold.
+    """
+    xp = array_module(start)
+    at, bounds = jax.tree.map(xp.asarray, (start, objective.links.bounds))
+    loss, gradient = at.loss, at.gradient
+    is_sloped = (gradient != 0) & (loss != 0) & (bounds == 0)
+    newton = abs(loss) / xp.where(is_sloped, gradient, 1)
+    is_far = is_sloped & (abs(newton) > 100 * at.size)
+    if xp is jnp or is_far.any():
+        step = xp.where(is_far, newton / is_far.sum(dtype=float).clip(1), 0)
+        is_far &= objective(at.x - step / 100).loss < loss - abs(loss) / 200
+    is_near = is_sloped & (at.x == 0) & (abs(newton) < at.size / 100)
+    size = xp.where(is_far | is_near, abs(newton), at.size)
+    objective.links = dataclasses.replace(objective.links, scale=size)
+    return start._replace(size=size)
+
+
+@jax.jit
+def _shape(start: Point, nearby: Point) -> tuple[Array, Array]:
+    """The curvature at the start, and whether that is flat, or a maximum."""
+    is_flat = (start.gradient == 0).all() & (nearby.loss <= start.loss)
+    return jnp.where(nearby.is_finite, secant(start, nearby), 0), is_flat
+
+
+def _fault(state: Progress, is_flat: Any, is_own: bool) -> str:
+    count = int(state.steps)
+    if is_flat:
+        fault = (
+            "The gradient is exactly zero at the start, which is no minimum: check "
+            "that the loss depends smoothly on the model, or start elsewhere."
+        )
+    elif count == len(state.losses):
+        fault = f"The gradient was not yet small after max_steps={count - 1} steps."
+        if not is_own:
+            fault += " Lower or raise the learning rate, or leave out `optimizer`."
+    elif is_own:
+        fault = (
+            "No step lowers the loss, though its gradient is not small: it may jump or "
+            "turn non-finite here."
+        )
+    else:
+        fault = (
+            f"The loss or its gradient turned non-finite at step {count}; try a "
+            "smaller learning rate, or keep parameters valid with `positive`."
+        )
+    return f"{fault} This is the best model so far."
 
 
 def _integer_if_unmoved(found: Any, start: Any) -> Any:
     is_real = isinstance(start, float) or eqx.is_inexact_array(start)
-    return (
-        found
-        if found is start or is_real or not np.array_equal(found, start)
-        else start
-    )
+    stays = found is start or is_real or _checks.is_traced(found)
+    return found if stays or not np.array_equal(found, start) else start

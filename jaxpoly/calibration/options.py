@@ -3,14 +3,18 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import _checks
 from ..models.base import AbstractModel
-from .pricers import Options
-from .quotes import QuoteFit, check_model, check_search, columns, doubts, result
-from .search import Problem, search
+from ..montecarlo.estimates import Estimate, derived
+from ..montecarlo.expectation import expectation
+from . import quotes
+from .quotes import Market, QuoteFit
+from .search import array_module, detached
 
 
 def fit_options(
@@ -33,30 +37,68 @@ def fit_options(
     fraction of the mean price; the other arguments are as in `fit_curve`.
     """
     _checks.positive("expiries", expiries)
-    _checks.finite("strikes", strikes)
-    _checks.positive("prices", prices)
-    expiries, strikes, prices, is_call = columns(
+    _checks.finite("strikes", detached(strikes))
+    _checks.positive("prices", detached(prices))
+    expiries, strikes, prices, is_call = quotes.columns(
         expiries=expiries, strikes=strikes, prices=prices, is_call=is_call
     )
-    check_search(tolerance, key, paths, steps)
+    quotes.check_search(tolerance, key, paths, steps)
     _checks.finite("y0", y0)
-    check_model(model)
-    model.check(np.asarray(y0, float))
+    if not isinstance(model, AbstractModel) or model.noise_shape:
+        raise TypeError(
+            "model must have one state and one noise, as jaxpoly.IGBM, Vasicek, CIR "
+            f"and CKLS do, got {model!r}"
+        )
+    xp = array_module(y0, strikes, prices)
+    model.check(y0 := array_module(y0).asarray(y0, float))
     times, rows = np.unique(expiries, return_inverse=True)
-    options = Options(times, rows, strikes, is_call, _has_moments(model, y0))
-    level = np.abs(strikes).mean() or prices.mean()
-    numbers = map(np.array, (tolerance * prices.mean(), level, [times[-1] / steps, 0]))
-    problem = Problem(options, prices, *numbers, paths=paths, steps=steps)
+    by_parity = _has_moments(model, y0)
+    options = Partial(option_prices, times, rows, strikes, is_call, by_parity)
+    level = xp.where(strikes.any(), abs(strikes).mean(), prices.mean())
+    unit = xp.asarray(tolerance * prices.mean())
+    weights = np.array([times[-1] / steps, 0])
+    market = Market(
+        options, prices, detached(unit), detached(level), weights, paths, steps
+    )
     search_key, fresh_key = jax.random.split(key)
-    found = search(problem, model, y0, search_key)
-    sentences = list(doubts(problem, found, times[-1]))
-    return result(problem, found, sentences, 0.0, fresh_key)
+    found, sentences = quotes.fit(market, model, y0, search_key)
+    sentences += quotes.doubts(market, found, times[-1])
+    return quotes.result(market, found, sentences, 0.0, fresh_key)
 
 
-def _has_moments(model: Any, y0: float) -> bool:
+def _has_moments(model: Any, y0: Any) -> bool:
     """Whether its moments have closed forms, whatever its parameters become."""
     try:
-        model.mean(y0, 0.0), model.variance(y0, 0.0)  # type: ignore
+        jax.eval_shape(lambda: (model.mean(y0, 0.0), model.variance(y0, 0.0)))
     except (AttributeError, NotImplementedError, ValueError):
         return False
     return True
+
+
+def option_prices(
+    times: Float[np.ndarray, " times"],
+    rows: Int[np.ndarray, " quotes"],
+    strikes: Any,
+    is_call: Any,
+    by_parity: bool,
+    model: Any,
+    y0: Any,
+    **options: Any,
+) -> tuple[Estimate, Estimate]:
+    """What is simulated, and the prices of the options, which end at `times[rows]`.
+
+    With `by_parity`, a call is a put, which has no heavy tail, plus the exact mean.
+    """
+
+    def payoff(ys: Array) -> Array:
+        gains = ys[rows] - strikes.astype(ys.dtype)
+        puts = jnp.maximum(-gains, 0)
+        return puts if by_parity else puts + gains * is_call.astype(ys.dtype)
+
+    def with_forwards(puts: Array) -> Array:
+        t, K, calls = (x.astype(puts.dtype) for x in (times[rows], strikes, is_call))
+        return puts + (model.mean(y0, t) - K) * calls
+
+    options = {"save_at": times, "sampler": "sobol"} | options
+    found = expectation(payoff, model, y0, times[-1], **options)
+    return found, derived(with_forwards, found) if by_parity else found

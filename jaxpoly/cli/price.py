@@ -127,9 +127,8 @@ def price(
         return output.with_error(value, stderr, spec)
 
     def slopes(name: str, i: Any = ()) -> list[str]:
-        return [
-            output.number(x[i], ".4g") for x in results[name]["sensitivities"].values()
-        ]
+        values, errors = (results[name][f"sensitivities{x}"] for x in ("", "_stderr"))
+        return [output.with_error(values[x][i], errors[x][i], ".4g") for x in values]
 
     effort = f"{fixed['paths']:,} {sampler} paths of {fixed['steps']:,} steps"
     if tolerance is not None:
@@ -164,11 +163,16 @@ def price(
             ("", "met", "largest bias", "steps", "paths"),
             [(name, *_search(results[name])) for name in ("bonds", *_OPTIONS)],
         )
+    title, rows = "Sensitivities, ± one standard error", []
+    if fixed["held"] == "curve":
+        title += ", with today's curve held, so bonds have none"
+    else:
+        title += ", with the shift held" if saved.shift else ""
+        rows = [(f"bond {end:g}", *slopes("bonds", i)) for i, end in enumerate(ends)]
     return output.table(
-        "Sensitivities (--json has their standard errors)",
+        title,
         ("", *(f"d/d {x}" for x in results["put"]["sensitivities"])),
-        [(f"bond {end:g}", *slopes("bonds", i)) for i, end in enumerate(ends)]
-        + [(name, *slopes(name)) for name in _OPTIONS],
+        rows + [(name, *slopes(name)) for name in _OPTIONS],
     )
 
 
@@ -200,8 +204,8 @@ def _results(
     strike: float,
     sizes: dict[str, Any],
     **options: Any,
-) -> tuple[dict[str, dict[str, Any]], dict[str, int]]:
-    """Every result by name, and the paths and steps that the sensitivities took."""
+) -> tuple[dict[str, dict[str, Any]], dict[str, Any]]:
+    """Every result by name, and the sensitivities' paths, steps and what they hold."""
     from .. import _checks
     from ..rates.bonds import steps_needed, warn_if_unreliable
     from . import products
@@ -228,4 +232,5 @@ def _results(
         warn_if_unreliable(model, y0, horizon, steps)
     fixed = {"paths": sizes["paths"] or _PATHS, "steps": steps}
     results = products.with_sensitivities(*terms, **fixed, **options)
-    return {name: x | found.get(name, {}) for name, x in results.items()}, fixed
+    held = {"held": "curve" if products.holds_curve(saved) else "shift"}
+    return {name: x | found.get(name, {}) for name, x in results.items()}, fixed | held

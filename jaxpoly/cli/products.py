@@ -8,30 +8,40 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._progress import track
-from ..calibration.pricers import Options
+from ..calibration.options import option_prices
 from ..io.models import as_loaded
 from ..io.saved_model import SavedModel
-from ..montecarlo.estimates import Estimate, batch_stderr, derived
+from ..montecarlo.estimates import Estimate, batch_stderr
+from ..montecarlo.expectation import expectation
 from ..rates.bonds import yield_curve
 from ..rates.caplets import caplet_and_floorlet
+from ..trackers.integrals import Integral
 from .export_cache import run_exported
 
 Results = dict[str, dict[str, Any]]
 
 
 class Terms(NamedTuple):
-    """The products' dates, and whether the model's exact mean gives the call."""
+    """The products' dates, and how they are priced.
+
+    Attributes:
+        by_parity: Whether the model's exact mean gives the call from the put.
+        hold_curve: Whether sensitivities let the shift move to keep today's curve.
+    """
 
     maturities: np.ndarray
     expiry: float
     tenor: float
     by_parity: bool
+    hold_curve: bool = False
 
 
 def _bonds(model: Any, y0: Any, terms: Terms, _: Any, **options: Any) -> dict:
     curve = yield_curve(model, y0, terms.maturities, **options)
+    curve = lax.stop_gradient(curve) if terms.hold_curve else curve
     return {"bonds": curve.prices, "zero_yields": curve.zero, "par_yields": curve.par}
 
 
@@ -39,14 +49,43 @@ def _options(
     model: Any, y0: Any, terms: Terms, strike: Any, shift: Any, **options: Any
 ) -> dict:
     level = strike + (shift(terms.expiry) if callable(shift) else shift)
-    strikes: Any = jnp.full(2, level)
-    times, is_call = np.array([terms.expiry]), np.array([1, 0])
-    pair = Options(times, np.zeros(2, int), strikes, is_call, terms.by_parity)
-    prices = pair.prices(model, y0, **options)
-    return _named(derived(lambda x: pair.quotes(x, model, y0), prices), "call", "put")
+    contracts = np.array([terms.expiry]), np.zeros(2, int), jnp.full(2, level)
+    pair = option_prices(
+        *contracts, np.array([1, 0]), terms.by_parity, model, y0, **options
+    )[1]
+    if terms.hold_curve:
+        pair = _on_todays_forward(pair, model, y0, terms.expiry, level, **options)
+    return _named(pair, "call", "put")
+
+
+def _on_todays_forward(
+    pair: Estimate, model: Any, y0: Any, expiry: float, level: Any, **options: Any
+) -> Estimate:
+    """A call and a put, with their derivatives when the forward rate is held.
+
+    The shift at expiry then moves with the model's forward, E[y D] / E[D] for the
+    discount D. That moves the strike, in which a call's slope is minus its chance.
+    """
+
+    def payoff(ys: Any, integrals: Any) -> list:
+        discount = jnp.exp(-integrals[0])
+        return [ys[0] * discount, discount, (ys[0] > level).astype(ys.dtype)]
+
+    def moved(prices: Any, means: Any) -> Any:
+        forward, chance = means[0] / means[1], lax.stop_gradient(means[2])
+        slopes = jnp.stack([-chance, 1 - chance])
+        return prices + slopes * (forward - lax.stop_gradient(forward))
+
+    options |= {"track": Integral(), "smoothing": 0}
+    means = expectation(payoff, model, y0, expiry, **options)
+    batches = jax.vmap(moved)(pair.batches, means.batches)
+    return dataclasses.replace(
+        pair, value=moved(pair.value, means.value), batches=batches
+    )
 
 
 def _caplets(model: Any, y0: Any, terms: Terms, strike: Any, **options: Any) -> dict:
+    options["hold_curve"] = terms.hold_curve
     both = caplet_and_floorlet(model, y0, terms.expiry, terms.tenor, strike, **options)
     return _named(both, "caplet", "floorlet")
 
@@ -79,10 +118,16 @@ def to_tolerance(
     }
 
 
+def holds_curve(saved: SavedModel) -> bool:
+    """Whether the shift was fitted to a curve, which sensitivities must then keep."""
+    return callable(as_loaded(saved).shift)
+
+
 def with_sensitivities(
     saved: SavedModel, terms: Terms, strike: float, key: Any, **options: Any
 ) -> Results:
     """Each value, by name, with its slopes in the parameters and y0."""
+    terms = terms._replace(hold_curve=holds_curve(saved))
     loaded, results = as_loaded(saved), {}
     x = np.array([*saved.parameters.values(), loaded.y0], float)
     inputs = x, np.array(strike, float), key

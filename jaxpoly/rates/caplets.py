@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..engine.inputs import working_dtype
 from ..models.base import AbstractModel
-from ..montecarlo.estimates import Estimate
+from ..montecarlo.estimates import Estimate, derived
 from ..montecarlo.expectation import expectation
 from ..trackers.integrals import Integral
 from .bonds import bond_prices
@@ -29,6 +29,7 @@ def caplet_and_floorlet(
     *,
     key: PRNGKeyArray,
     shift: ShiftLike = 0.0,
+    hold_curve: bool = False,
     **options: Any,
 ) -> Estimate:
     """The two prices, for a notional of 1 and a model that does not depend on time.
@@ -39,7 +40,8 @@ def caplet_and_floorlet(
     no path needs a bond price of its own. At the boundary the choice is worth nothing,
     so an error in it counts only squared, and the jump adds nothing to a gradient.
 
-    The other arguments are those of `bond_prices`.
+    With `hold_curve`, derivatives are taken with the shift moving so as to keep every
+    bond's price. The other arguments are those of `bond_prices`.
     """
     dtype = working_dtype(options.get("dtype"), model, y0)
     times = jnp.asarray([expiry, expiry + tenor], dtype)
@@ -50,12 +52,21 @@ def caplet_and_floorlet(
     steps = max(options.get("steps") or 0, _STEPS)
     boundary = _boundary(*problem, boundary_key, steps)
 
-    def payoff(ys: Array, integrals: Array) -> list[Array]:
-        loan, taken = (flows * jnp.exp(-integrals)).sum(), ys[0] > boundary
-        return [jnp.where(taken, loan, 0), jnp.where(taken, 0, -loan)]
+    def payoff(ys: Array, integrals: Array) -> Array:
+        is_taken, discounts = ys[0] > boundary, jnp.exp(-integrals)
+        legs = jnp.stack([jnp.where(x, discounts, 0) for x in (is_taken, ~is_taken)])
+        return legs if hold_curve else both(legs)
+
+    def both(legs: Array) -> Array:
+        """From the two dates' discounts, where the loan is taken and where not."""
+        if hold_curve:  # a factor of 1, which cancels each bond's derivative
+            bonds = legs.sum(axis=0, keepdims=True)
+            legs *= lax.stop_gradient(bonds) / bonds
+        return (legs * jnp.stack([flows, -flows])).sum(axis=1)
 
     options |= {"key": key, "save_at": times, "track": Integral(), "smoothing": 0}
-    return expectation(payoff, model, y0, times[1], **options)
+    found = expectation(payoff, model, y0, times[1], **options)
+    return derived(both, found) if hold_curve else found
 
 
 @functools.partial(jax.jit, static_argnums=4)

@@ -57,6 +57,41 @@ def _integral(t: Array, times: Array, values: Array) -> Array:
     return before[piece] + values[piece] * (t - starts[piece])
 
 
+def bootstrap(dates: np.ndarray, ends: np.ndarray, flows: Any, prices: Array) -> Shift:
+    """The shift, with a piece up to each of `ends`, at which each bond is worth 1.
+
+    Row i of `flows` is what the bond to `ends[i]` pays on the `dates`. A shift only
+    scales the model's `prices` for those dates, so nothing is simulated again.
+    """
+    lengths = np.diff(ends, prepend=0)[:, None]
+    spent = (dates - (ends[:, None] - lengths)).clip(0, lengths)
+    values = _bootstrapped(spent, flows, prices)
+    known = _checks.concrete(jax.lax.stop_gradient(values))
+    if known is not None and not np.isfinite(known).all():
+        end = ends[~np.isfinite(known)][0]
+        raise ValueError(
+            f"No positive bond prices give the yield at {end:g} years after the "
+            "shorter quotes: check that quote"
+        )
+    return Shift(ends, values)
+
+
+@jax.jit
+def _bootstrapped(spent: Array, flows: Array, prices: Array) -> Array:
+    def piece(prices: Array, bond: tuple[Array, Array]) -> tuple[Array, Array]:
+        spent, worth = bond[0], bond[1] * prices
+        rest = 1 - jnp.sum(worth, where=spent == 0)
+
+        def newton(_: Array, value: Array) -> Array:  # on a nearly linear logarithm
+            grown = jnp.where(spent > 0, worth * jnp.exp(value * spent), 0)
+            return value - jnp.log(grown.sum() / rest) * grown.sum() / (grown @ spent)
+
+        value = jax.lax.fori_loop(0, 8, newton, 0 * rest)
+        return prices * jnp.exp(value * spent), value
+
+    return jax.lax.scan(piece, prices.astype(float), (spent, flows))[1]
+
+
 def integrated(shift: ShiftLike, t: Array) -> Array:
     """∫ shift from 0 to each time, after checking that the shift is one."""
     if isinstance(shift, Shift):

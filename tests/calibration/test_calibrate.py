@@ -3,9 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import optimize
 
 import jaxpoly as jp
 
+SLOW = pytest.mark.slow
 KEY = jax.random.key(0)
 TRUTH = jp.IGBM(0.8, 0.04, 0.5)
 
@@ -28,6 +30,7 @@ def test_recovers_a_model_from_its_own_paths():
     assert found.losses[-1] < 1e-8 * found.losses[0]
 
 
+@SLOW
 def test_an_sde_with_adam_and_fresh_paths():
     sde = jp.SDE(
         lambda t, y, p: p["drift"],
@@ -79,15 +82,7 @@ def test_a_loss_that_turns_non_finite_keeps_the_best_model():
     assert not found.converged
 
 
-def test_a_non_finite_gradient_is_not_convergence():
-    with pytest.warns(UserWarning, match="non-finite"):
-        found = jp.calibrate(
-            lambda x, key: jnp.sqrt(x**2) + 1, 0.0, key=KEY, optimizer=optax.sgd(0.1)
-        )
-    assert not found.converged
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", [pytest.param("float32", marks=SLOW), "float64"])
 @pytest.mark.parametrize(("scale", "unit"), [(1e-8, 1), (1e9, 1e-6), (1, 1e9)])
 def test_units_do_not_matter(scale, unit, dtype):
     def loss(x, key):
@@ -150,6 +145,44 @@ def test_a_warm_up_from_zero_is_not_convergence():
     found = jp.calibrate(parabola, 1.0, key=KEY, optimizer=optax.adam(rate))
     assert found.converged
     assert found.model == pytest.approx(1.5, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.adam(0.05), 4),
+        optax.lookahead(optax.adam(0.05), 5, 0.5),
+        pytest.param(optax.lbfgs(), marks=SLOW),
+    ],
+    ids=["MultiSteps", "lookahead", "lbfgs"],
+)
+def test_converged_means_a_small_gradient(optimizer, caplog):
+    found = jp.calibrate(parabola, 1.0, key=KEY, optimizer=optimizer)
+    assert found.converged
+    assert found.model == pytest.approx(1.5, abs=2e-4)
+    assert not caplog.text
+
+
+def test_a_start_at_the_minimum_has_converged():
+    found = jp.calibrate(parabola, 1.5, key=KEY)
+    assert found.converged
+    assert found.model == 1.5
+
+
+@SLOW
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("summed", [False, True])
+def test_a_start_at_zero_has_no_unit(unit, summed):
+    def loss(p, key):
+        errors = jnp.stack([p[0] / unit - 1, jnp.exp(p[1]) - 2, p[0] / unit - p[1]])
+        return errors @ errors if summed else errors
+
+    found = jp.calibrate(loss, (0.0, 1.0), key=KEY)
+    best = optimize.least_squares(
+        lambda p: [p[0] - 1, np.exp(p[1]) - 2, p[0] - p[1]], [0, 1]
+    )
+    assert found.converged
+    np.testing.assert_allclose(np.array(found.model) / [unit, 1], best.x, rtol=1e-3)
 
 
 def test_steps_that_are_too_short_are_not_convergence():
@@ -218,12 +251,10 @@ def test_a_model_says_what_may_move_and_how_far(model, limits):
         beyond = 2 * np.array(limits) - 0.1
         return jnp.sum((jnp.stack(jax.tree.leaves(model)) - beyond) ** 2)
 
-    with pytest.warns(jp.CalibrationWarning, match="max_steps"):
-        found = jp.calibrate(
-            loss, model, key=KEY, optimizer=optax.sign_sgd(1.0), max_steps=15
-        )
+    found = jp.calibrate(loss, model, key=KEY, tolerance=1e-6)
+    assert found.converged
     found.model.check(np.ones(2))
-    np.testing.assert_allclose(jax.tree.leaves(found.model), limits, atol=1e-6)
+    np.testing.assert_allclose(jax.tree.leaves(found.model), limits, atol=1e-4)
 
 
 def test_a_stratonovich_form_has_each_parameter_once():
@@ -241,7 +272,13 @@ def test_a_stratonovich_form_has_each_parameter_once():
     [
         (lambda x, key: jnp.log(-x), 1.0, {}, "not finite at the starting"),
         (lambda x, key: jnp.sqrt(x**2), 0.0, {}, "not finite at the starting"),
-        (lambda x, key: x, jnp.ones(2), {}, "loss must return a scalar"),
+        (
+            lambda x, key: x[:1],
+            jnp.ones(2),
+            {},
+            "1 residuals, which cannot determine 2",
+        ),
+        (lambda x, key: [x, np.nan], 1.0, {}, r"residual \[1] is not finite"),
         (lambda x, key: 0.0, {"n": 3}, {}, "no floats"),
         (lambda x, key: x, -1.0, {"positive": lambda x: x}, "must stay positive"),
         (lambda x, key: x, 1.0, {"resample": True}, "stochastic optimizer"),
