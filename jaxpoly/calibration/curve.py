@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import _checks, _trees
+from .._compiler import Reused
 from ..models.base import AbstractModel
 from ..models.igbm import IGBM
 from ..montecarlo.estimates import Estimate, derived
@@ -77,9 +78,8 @@ def fit_curve(
     """
     _checks.choice("kind", kind, ("price", "zero", "par"))
     _checks.positive("maturities", maturities)
-    (_checks.positive if kind == "price" else _checks.finite)(
-        "quotes", detached(quotes)
-    )
+    check = _checks.positive if kind == "price" else _checks.finite
+    check("quotes", detached(quotes))
     _checks.finite("shift", shift)
     fits.check_search(tolerance, key, paths, steps)
     maturities, yields = fits.columns(maturities=maturities, quotes=quotes)
@@ -111,9 +111,7 @@ def fit_curve(
         raise TypeError("rate needs a model with its parameters, and its start as y0")
     if rate is None and fits.stays_positive(start, 0.0):
         shift = _workable_shift(yields, shift, exact)
-    short, long = (
-        yields[i] + shift for i in (maturities.argmin(), maturities.argmax())
-    )
+    short, long = yields[np.array([maturities.argmin(), maturities.argmax()])] + shift
     level = abs(yields + shift).mean()
     level = xp.where(level > 0, level, tolerance)
     if is_class:
@@ -132,9 +130,7 @@ def fit_curve(
     # noise may not be, on a grid that has every coupon date.
     weights = [0, h / 2] if exact else [min(h, 0.5) if kind == "par" else h, 0]
     unit = array_module(tolerance).asarray(tolerance)
-    market = Market(
-        curve, yields, unit, detached(level), np.array(weights), paths, steps
-    )
+    market = Market(curve, yields, unit, level, np.array(weights), paths, steps)
     search_key, fresh_key, shift_key = jax.random.split(key, 3)
     found, sentences = Calibration((start, y0), np.zeros(0), True), []
     if not exact:
@@ -159,6 +155,7 @@ class Curve(eqx.Module):
         final: For each quote, the index of its maturity among them.
         accruals: For each quote and date, the years of coupon that are paid.
         shifted: The integral of the shift up to each date.
+        rate: As in `bond_prices`.
     """
 
     dates: Float[np.ndarray, " dates"]
@@ -190,7 +187,7 @@ def _shifted(
     prices = None
     if curve.rate is None:
         with contextlib.suppress(AttributeError, NotImplementedError):
-            prices = jax.jit(type(model).bond_price)(model, y0, dates)
+            prices = Reused(type(model).bond_price, model)(model, y0, dates)
     if prices is None:
         prices = fits.reprice(market, start, key, detach=False)[0].value
     if not _checks.is_traced(plain := detached(prices)) and not (plain > 0).all():

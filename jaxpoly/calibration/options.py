@@ -57,9 +57,7 @@ def fit_options(
     level = xp.where(strikes.any(), abs(strikes).mean(), prices.mean())
     unit = xp.asarray(tolerance * prices.mean())
     weights = np.array([times[-1] / steps, 0])
-    market = Market(
-        options, prices, detached(unit), detached(level), weights, paths, steps
-    )
+    market = Market(options, prices, detached(unit), level, weights, paths, steps)
     search_key, fresh_key = jax.random.split(key)
     found, sentences = quotes.fit(market, model, y0, search_key)
     sentences += quotes.doubts(market, found, times[-1])

@@ -1,7 +1,6 @@
 """What fits to curves and options share: the search, a repricing, and the result."""
 
 import operator
-import re
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -119,9 +118,8 @@ def fit(
     )
     repricing = Partial(_repriced, market, *start)
     Reused(operator.call, repricing).compile_ahead(*detached((repricing, key)))
-    names = [
-        re.sub(r"^\[1]", "y0", x).removeprefix("[0].") for x in coordinates.names()
-    ]
+    names = [x.removeprefix("[0].") for x in coordinates.names()]
+    names = [f"y0{x[3:]}" if x.startswith("[1]") else x for x in names]
     residuals = Partial(_residuals, market, coordinates)
     settings = Settings(tolerance=1e-4, max_steps=100)
     found, notes = minimise(
@@ -139,14 +137,14 @@ def _residuals(
     model, y0 = coordinates(x)
     sizes = {"paths": market.paths, "steps": market.steps}
     quotes = market.pricer(model, y0, key=key, **sizes)[1].value
-    quoted, unit, level = _trees.cast(
-        (market.quotes, market.tolerance, market.level), quotes.dtype
-    )
-    misfit = jnp.append((quotes - quoted) / unit / len(quotes) ** 0.5, _FLOOR**0.5)
+    market = _trees.cast(market, quotes.dtype)
+    misfit = (quotes - market.quotes) / market.tolerance / len(quotes) ** 0.5
+    misfit = jnp.append(misfit, _FLOOR**0.5)
     stiff = _PENALTY * jnp.log(jnp.maximum(_stiffness(market, model, y0), 1))
     # A curve may ask only for the product ab, and for a → 0. This stops b near 10 times
     # the quotes' level, unless each further factor of e gains 0.01% of the loss.
-    far = jnp.log(jnp.maximum(jnp.abs(getattr(model, "b", 0) / level).max() / 10, 1))
+    b = jnp.abs(getattr(model, "b", 0) / market.level).max()
+    far = jnp.log(jnp.maximum(b / 10, 1))
     # In proportion to the misfit, so that they hold however poor the fit is.
     return jnp.append(misfit, jnp.stack([stiff, far / 100]) * jnp.linalg.norm(misfit))
 
@@ -176,12 +174,10 @@ def _repriced(market: Market, model: Any, y0: Any, key: PRNGKeyArray) -> tuple:
 
 def reprice(market: Market, start: tuple, key: PRNGKeyArray, detach: bool) -> tuple:
     """The pricer's estimates, from more paths and steps than in a search."""
-    function = closure_converted(
-        Partial(_repriced, market, *_in_one_dtype(*start)), key
-    )
-    return Reused(operator.call, function)(
-        detached(function) if detach else function, key
-    )
+    function = Partial(_repriced, market, *_in_one_dtype(*start))
+    function = closure_converted(function, key)
+    run = Reused(operator.call, function)
+    return run(detached(function) if detach else function, key)
 
 
 def result(
@@ -209,10 +205,8 @@ def result(
     # The search's own paths give the derivative, which then needs no more simulation.
     moved, count = market.quotes, len(quotes)
     if _checks.is_traced(found.residuals):
-        misfit = found.residuals[:count] * market.tolerance.astype(
-            found.residuals.dtype
-        )
-        moved += misfit.astype(float) * count**0.5
+        misfit = found.residuals[:count].astype(float) * count**0.5
+        moved = moved + misfit * market.tolerance
     return QuoteFit(
         model,
         float(y0) if is_scalar(model, y0) and not _checks.is_traced(y0) else y0,

@@ -165,11 +165,8 @@ class LBFGS(eqx.Module):
     def init(self, start: Point) -> Any:
         slope = jnp.maximum(abs(start.gradient * start.size).max(), self.curvature)
         unit = start.size / self.magnified
-        return (
-            unit,
-            jnp.where(slope > 0, slope, 1),
-            _arrays(self._blank(start.x / unit)),
-        )
+        arrays = _arrays(self._blank(start.x / unit))
+        return unit, jnp.where(slope > 0, slope, 1), arrays
 
     def step(self, state: Any, best: Point, new: Point, is_first: Array) -> tuple:
         unit, slope, arrays = state
@@ -223,11 +220,8 @@ class Optax(eqx.Module):
             return new._replace(value=value).loss.astype(grad[0].dtype)
 
         (params, state), grad = state, self.coordinates.split(new.gradient)
-        extra = {
-            "value": new.loss.astype(grad[0].dtype),
-            "grad": grad,
-            "value_fn": loss,
-        }
+        value = new.loss.astype(grad[0].dtype)
+        extra = {"value": value, "grad": grad, "value_fn": loss}
         optimizer = optax.with_extra_args_support(self.optimizer)
         updates, state = optimizer.update(grad, state, params, **extra)
         params = optax.apply_updates(params, updates)
@@ -280,9 +274,8 @@ def search(
 
     def step(state: Progress) -> Progress:
         key = jax.random.fold_in(objective.key, state.steps) if resample else None
-        return advance(
-            optimiser, state, objective(state.trial, key), tolerance, resample
-        )
+        new = objective(state.trial, key)
+        return advance(optimiser, state, new, tolerance, resample)
 
     state = Reused(_begin, optimiser)(optimiser, start, curvature, max_steps)
     state = advance(optimiser, state, start, tolerance, resample)
@@ -318,26 +311,24 @@ def _advance(
     taken = (jnp.arange(len(state.losses)) >= state.steps) & (is_finite | is_own)
     losses = jnp.where(taken, best.loss if is_own else new.loss, state.losses)
 
+    steps = abs(new.x - state.last.x) / best.size
+    is_local = (best.eps**0.75 < steps.max()) & (steps.max() <= 0.1) & is_finite
+    curvature = jnp.where(is_local, secant(state.last, new), state.curvature)
+    gradient = new.gradient * best.size
+    moments = jnp.stack([gradient, gradient**2])
+    moments = state.moments + (moments - state.moments) / _WINDOW
+
     # A parameter that is pulled to its bound never arrives, in these coordinates.
     negligible = tolerance * abs(best.loss) + best.eps * (losses[0] - best.loss)
     is_free = ~((best.pull > 0) & (best.pull <= negligible))
-    steps, resolution = abs(new.x - state.last.x) / best.size, best.eps**0.75
-    is_short = (resolution < steps.max()) & (steps.max() <= 0.1) & is_finite
-    curvature = jnp.where(is_short, secant(state.last, new), state.curvature)
-    gradient = new.gradient * best.size
-    moments = (
-        state.moments + (jnp.stack([gradient, gradient**2]) - state.moments) / _WINDOW
-    )
-
     if resample:  # the mean gradient is within its standard error
         is_small = jnp.sum(moments[0] ** 2) <= moments[1].sum() / _WINDOW
     else:  # Newton's step is within the tolerance, or its gain is lost in rounding
         slope = jnp.where(is_free, abs(best.gradient * best.size), 0).max()
         allowed = (tolerance**2 + best.eps) * curvature + 16 * best.eps * abs(best.loss)
         is_small = slope <= jnp.sqrt(allowed) * jnp.sqrt(curvature)
-    is_still = jnp.where(is_free, steps, 0).max() <= jnp.maximum(
-        tolerance**2, resolution
-    )
+    # A gradient can be small along a valley, so the search must also have come to rest.
+    is_still = jnp.all(steps <= tolerance**2 + best.eps**0.75, where=is_free)
     is_stuck = is_own & ~(abs(trial - best.x) > best.eps * best.size).any()
     has_levelled = _has_levelled(losses, state.steps, tolerance)
     at_rest = (is_still & ~is_first) | is_stuck | has_levelled
