@@ -12,6 +12,7 @@ NAMES = [
     "solvers",
     "pricing",
     "payoffs",
+    "derivatives",
     "tolerance",
     "models",
     "calibration",

@@ -27,8 +27,9 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from . import jaxprs
+from .flipping import Switch, flipping_terms
 from .primitives import JUMPING, SMOOTH, traits
-from .rewrites import as_comparisons
+from .rewrites import as_comparisons, kink_name, with_kinks
 from .windows import TIE, Bandwidth, Window
 
 _FAR = 1e4  # a gap, in its own units, that no window reaches
@@ -67,6 +68,8 @@ class _Value:
         moves: Whether it varies continuously with the path.
         switches: The comparisons that it depends on.
         risky: Whether it may be NaN, or have an infinite slope, on some paths.
+        kinks: How many kinks lie behind it, one within another.
+        squared: The soft copy for a square, in which a kink at zero is smooth.
         name: For a boolean, its number among all the booleans.
     """
 
@@ -76,6 +79,8 @@ class _Value:
     moves: bool = False
     switches: frozenset[int] = frozenset()
     risky: bool = False
+    kinks: int = 0
+    squared: Any = None
     name: int = 0
 
     @property
@@ -158,35 +163,15 @@ class Switches:
         main = _Pass(bandwidth, _Findings(), found)
         values = self._run(main, shared, path)
         results = [x.best if _is_real(x.plain) else x.plain for x in values]
-        if not main.gaps:
+        if not main.switches:
             return self._structure.unflatten(results)
 
-        gaps = jnp.concatenate([gap.ravel() for gap in main.gaps.values()])
-        fixed, eps = lax.stop_gradient(main.gaps), float(jnp.finfo(gaps.dtype).eps)
+        def flipped(entries: dict[int, Array]) -> list[Array]:
+            each = _Pass(None, _Findings(), found, entries)
+            return [x.plain for x in self._run(each, shared, path)]
 
-        def sizes(gap: Array) -> list[Array]:
-            """Each result's jump at a switch, shared among all with the same gap."""
-            distance = abs(lax.stop_gradient(gap))
-            alike = {
-                name: abs(abs(other) - distance) <= 64 * eps * (1 + distance)
-                for name, other in fixed.items()
-            }
-            count = sum(x.sum(dtype=gap.dtype) for x in alike.values())
-            flipped = self._run(_Pass(None, _Findings(), found, alike), shared, path)
-            sign = jnp.where(gap > 0, 1, -1) / count
-            return [
-                sign * (a.plain - b.plain) for a, b in zip(values, flipped, strict=True)
-            ]
-
-        def add(totals: list[Array], switch: tuple[Array, Window]) -> tuple[list, None]:
-            gap, window = switch
-            terms = (_jump(window, gap, size) for size in sizes(gap))
-            return [x + term for x, term in zip(totals, terms, strict=True)], None
-
-        total = lax.map(lambda gap: sum(abs(x).sum() for x in sizes(gap)), gaps)
-        windows = bandwidth.window(gaps, total, is_kink=False)
-        windows = jax.tree.map(lambda x: jnp.broadcast_to(x, gaps.shape), windows)
-        return self._structure.unflatten(lax.scan(add, results, (gaps, windows))[0])
+        terms = flipping_terms(main.switches, flipped, bandwidth, results)
+        return self._structure.unflatten(terms)
 
 
 class _AnyBandwidth:
@@ -203,13 +188,6 @@ def _is_real(x: Any) -> bool:
 
 def _is_boolean(x: Any) -> bool:
     return jax.typeof(x).dtype == jnp.bool_
-
-
-def _jump(window: Window, gap: Array, size: Array) -> Array:
-    """The window's term. A branch may be NaN where it is not taken."""
-    size = jnp.where(jnp.isfinite(size), size, 0)
-    gap, window = jax.tree.map(lambda x: jnp.broadcast_to(x, size.shape), (gap, window))
-    return window.jump(gap, size.astype(gap.dtype)).astype(size.dtype)
 
 
 def _data(equation: JaxprEqn) -> Sequence[int]:
@@ -230,7 +208,7 @@ class _Pass:
         flipped: For some booleans, the entries to negate.
 
     Attributes:
-        gaps: Those of the booleans to flip, if the jumps are found that way.
+        switches: The booleans to flip, if the jumps are found that way.
     """
 
     def __init__(
@@ -243,7 +221,7 @@ class _Pass:
         self._bandwidth: Any = bandwidth
         self._found, self._known, self._flipped = findings, known, flipped or {}
         self._booleans = 0
-        self.gaps: dict[int, Array] = {}
+        self.switches: dict[int, Switch] = {}
 
     def run(self, body: jaxprs.Body, operands: Sequence[_Value]) -> list[_Value]:
         inputs = [*map(_Value, body.constants), *operands]
@@ -267,8 +245,9 @@ class _Pass:
 
         switches = frozenset().union(*(x.switches for x in operands))
         risky = any(x.risky for x in operands) or _is_risky(equation, operands)
+        kinks = max(x.kinks for x in operands)
         results = [
-            _Value(x, None, None, moves and _is_real(x), switches, risky)
+            _Value(x, None, None, moves and _is_real(x), switches, risky, kinks)
             for x in jaxprs.apply(equation, plain)
         ]
         if all(_is_boolean(x.plain) for x in results):
@@ -282,7 +261,7 @@ class _Pass:
     def _inlined(self, equation: JaxprEqn, operands: list[_Value]) -> list | None:
         """The results of a call, a branch or a loop, if it is to be looked into."""
         name, bodies = equation.primitive.name, jaxprs.bodies(equation)
-        if name in _CALLS and _kink_name(equation) is None:
+        if name in _CALLS and kink_name(equation) is None:
             return self.run(bodies[0], operands)
         smooth = traits(equation).regularity == SMOOTH
         if equation.effects or (smooth and not any(x.switches for x in operands)):
@@ -328,11 +307,13 @@ class _Pass:
 
         own = {self._booleans} if compares else set()
         return [
-            self._boolean(x.plain, gap, x.switches | own)
+            self._boolean(x.plain, gap, x.switches | own, operands if compares else [])
             for x, gap in zip(results, gaps, strict=True)
         ]
 
-    def _boolean(self, truth: Array, gap: Any, switches: frozenset[int]) -> _Value:
+    def _boolean(
+        self, truth: Array, gap: Any, switches: frozenset[int], compared: list[_Value]
+    ) -> _Value:
         """A new boolean. If jumps are found by flipping, its gap may stop here."""
         name = self._booleans = self._booleans + 1
         if name in self._flipped:
@@ -340,7 +321,10 @@ class _Pass:
         # A boolean with several uses must be flipped for all of them at once.
         stops = self._known and self._known.flips and self._known.uses[name] != [True]
         if stops and gap is not None:
-            self.gaps[name], gap = gap, None
+            sides = [x.plain for x in sorted(compared, key=lambda x: not x.moves)]
+            has_level = sum(x.moves for x in compared) == 1
+            self.switches[name] = Switch(gap, *(sides if has_level else [jnp.nan] * 2))
+            gap = None
         return _Value(truth, gap=gap, switches=switches, name=name)
 
     def _gap(self, name: str, a: _Value, b: _Value, truth: Array) -> Array:
@@ -408,10 +392,15 @@ class _Pass:
             return [self._choice(result, *operands)]
 
         self._check_linear(equation, operands)
+        is_square = name == "square" or (
+            name == "integer_pow" and equation.params["y"] > 1
+        )
+        if is_square and operands[0].squared is not None:
+            operands = [dataclasses.replace(operands[0], soft=operands[0].squared)]
         softs = self._softs(equation, operands, results)
-        if result.moves and (kink := _kink_name(equation)):
-            softs = [self._kinked(kink, equation, operands, softs[0], result.plain)]
-        elif result.moves or any(x.moves for x in operands):
+        if result.moves and (kink := kink_name(equation)):
+            return [self._kinked(kink, equation, operands, result, softs[0])]
+        if any(x.moves for x in operands):
             self._check_smooth(equation, operands)
         return [
             dataclasses.replace(x, soft=y) for x, y in zip(results, softs, strict=True)
@@ -419,7 +408,7 @@ class _Pass:
 
     def _indicator(self, result: _Value, gap: Array) -> _Value:
         gap = jnp.broadcast_to(gap, jnp.shape(result.plain))
-        term = _jump(self._bandwidth.window(gap, None, False), gap, jnp.ones_like(gap))
+        term = self._bandwidth.window(gap, None, False).jump(gap, jnp.ones_like(gap))
         real = (
             result.plain if _is_real(result.plain) else result.plain.astype(gap.dtype)
         )
@@ -433,7 +422,7 @@ class _Pass:
         low, high = (jnp.broadcast_to(x.best, shape).astype(dtype) for x in (no, yes))
         size = high - low
         window = self._bandwidth.window(gap, size if result.moves else None, False)
-        soft = jnp.where(gap > 0, high, low) + _jump(window, gap, size)
+        soft = jnp.where(gap > 0, high, low) + window.jump(gap, size)
         return dataclasses.replace(result, soft=soft)
 
     def _note_product(self, first: frozenset[int], second: frozenset[int]) -> None:
@@ -508,63 +497,23 @@ class _Pass:
         name: str,
         equation: JaxprEqn,
         operands: list[_Value],
+        result: _Value,
         soft: Any,
-        plain: Array,
-    ) -> Array:
-        """The soft copy of a result that has kinks."""
-        x, *others = (jnp.asarray(each.best) for each in operands)
-        soft, sign = plain if soft is None else soft, -1 if name.endswith("min") else 1
-
-        def larger(a: Array, b: Array) -> Array:
-            return jnp.maximum(a, b) + self._bend(a - b)
-
-        # At an exact tie, as between two options that are both worthless, an operand's
-        # own kink has been counted in this one.
+    ) -> _Value:
+        """A result that has kinks, whose soft copy without them is `soft`."""
+        soft = result.plain if soft is None else soft
+        values = [jnp.asarray(x.best) for x in operands]
+        bent = with_kinks(name, equation, self._bend, result.plain, soft, *values)
+        squared = soft if name in ("abs", "relu") else None
         if name in ("max", "min"):
-            bent = soft + sign * self._bend(x - others[0])
-            return jnp.where(x == others[0], plain, bent)
-        if name in ("abs", "relu"):
-            return jnp.where(
-                x == 0, plain, soft + (1 + (name == "abs")) * self._bend(x)
-            )
-        if name == "clamp":
-            return soft + self._bend(x - others[0]) - self._bend(others[0] - others[1])
-        if name == "interp":
-            return soft + _interp_bends(equation, self._bend, x, *others)
-        if name in ("cummax", "cummin"):
-            axis, reverse = equation.params["axis"], equation.params["reverse"]
-            return sign * lax.associative_scan(larger, sign * x, reverse, axis)
-        axes = equation.params["axes"]
-        rows = jnp.moveaxis(sign * x, axes, range(len(axes))).reshape(-1, *plain.shape)
-        tied = (rows == sign * plain[None]).sum(axis=0) != 1
-        while (half := len(rows) // 2) > 0:  # a tournament
-            winners = larger(rows[:half], rows[half : 2 * half])
-            rows = jnp.concatenate([winners, rows[2 * half :]])
-        return jnp.where(tied, plain, sign * rows[0])
-
-
-def _kink_name(equation: JaxprEqn) -> str | None:
-    """The name of a continuous operation with kinks, if there is a rule for it."""
-    name = equation.primitive.name
-    if name == "jit" and equation.params["name"] == "_interp":
-        return "interp" if len(equation.invars) == 3 else None  # else it may jump
-    if name == "custom_jvp_call":
-        inner = jaxprs.bodies(equation)[0].jaxpr.eqns
-        return "relu" if [x.params.get("name") for x in inner] == ["relu"] else None
-    kinks = "max min abs clamp reduce_max reduce_min cummax cummin"
-    return name if name in kinks.split() else None
-
-
-def _interp_bends(
-    equation: JaxprEqn, bend: Callable, x: Array, knots: Array, values: Array
-) -> Array:
-    """The terms for a piecewise linear function: each knot's change of slope."""
-    dtype = jaxprs.avals(equation.outvars)[0].dtype
-    x, knots, values = (each.astype(dtype) for each in (x, knots, values))
-    widths = jnp.diff(knots)
-    slopes = jnp.diff(values) / jnp.where(widths > 0, widths, jnp.inf)
-    turns = lax.stop_gradient(jnp.diff(jnp.pad(slopes, 1)))
-    return bend(x[..., None] - jnp.broadcast_to(knots, (*x.shape, len(knots)))) @ turns
+            depths = [x.kinks for x in operands]
+            if min(depths) > 0 and max(depths) > 1:  # it may count one kink twice
+                self._found.unhandled[f"a chain of `{name}imum` over kinked values"] = 2
+            for level in (x.plain for x in operands if not x.moves):
+                squared = jnp.where(level == 0, soft, bent)
+        return dataclasses.replace(
+            result, soft=bent, kinks=result.kinks + 1, squared=squared
+        )
 
 
 def _takes_reals(equation: JaxprEqn) -> bool:

@@ -27,11 +27,14 @@ def _kernel(weight: Polynomial, low: int, moments: list[int]) -> list[float]:
     return (weight * Polynomial(np.linalg.solve(gram, moments))).coef.tolist()
 
 
-# The triweight kernel of order four, whose bias falls as the fourth power of its width.
-# It is exactly zero outside its window, and smooth enough for Sobol points to gain.
-_TWO_SIDED = Polynomial(_kernel(Polynomial([1, 0, -1]) ** 3, -1, [1, 0, 0]))
-# Boundary kernels of order three, for a density and its slope from one side alone.
-_ONE_SIDED = [_kernel(Polynomial([1, -1]) ** 2, 0, x) for x in ([1, 0, 0], [0, -1, 0])]
+# The biweight kernel of order six, whose bias falls as the sixth power of its width.
+# It is exactly zero outside its window, and smooth enough for Sobol points to gain. At
+# the same noise, order four has four times the bias in a digital's vega.
+_TWO_SIDED = Polynomial(_kernel(Polynomial([1, 0, -1]) ** 2, -1, [1, 0, 0, 0, 0]))
+# Boundary kernels of order four, for a density and its slope from one side alone.
+_ONE_SIDED = [
+    _kernel(Polynomial([1, -1]) ** 2, 0, x) for x in ([1, 0, 0, 0], [0, -1, 0, 0])
+]
 
 TIE = 1e-30  # the size that a gap of exactly zero is given, so that it has a side
 
@@ -79,12 +82,16 @@ class Window(NamedTuple):
         return self._second_order(gap, False) / 2 * change(gap) ** 2
 
     def jump(self, gap: Array, size: Array) -> Array:
-        """What `size` · (gap > 0) lacks."""
+        """What `size` · (gap > 0) lacks. A branch may be NaN where it is not taken."""
+        dtype, size = (
+            size.dtype,
+            jnp.where(jnp.isfinite(size), size, 0).astype(gap.dtype),
+        )
         moved, density = change(gap), self._density(lax.stop_gradient(gap))
         step = (density + self._second_order(gap, True) / 2 * moved) * moved
         # Branches that meet differ by a multiple of the gap, and that makes a kink.
         kink = density / 2 * moved * change(size)
-        return jnp.where(self.continuous, kink, step * size)
+        return jnp.where(self.continuous, kink, step * size).astype(dtype)
 
 
 def change(x: Array) -> Array:

@@ -6,6 +6,7 @@ of the switch's gap, and shrinking with the number of paths.
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -13,10 +14,10 @@ from jaxtyping import Array
 from .._compiler import TIE, Window
 
 PILOT_AXIS = "pilot"
-# A window's half-width is this many spreads, times paths^(−1/7). A kernel of order four
-# has its least mean square error at the power −1/9, and the narrower window keeps the
-# bias below the error bar. `benchmarks/derivatives.py` measures both.
-_WIDTH = 3.0
+# A window's half-width is this many spreads, times paths^(−1/7). That is narrower than
+# the least mean square error would have it, so that the bias stays below the error bar
+# even with Sobol points. `benchmarks/derivatives.py` measures both.
+_WIDTH = 4.5
 
 
 class Measured:
@@ -74,6 +75,7 @@ def _mean(values: Array, counted: Array) -> Array:
     return jnp.where(counted, values, 0).sum(axis=0, keepdims=True) / count
 
 
+@jax.jit
 def _location_and_scale(gaps: Array) -> tuple[Array, Array]:
     """A winsorised mean and deviation, which a heavy tail cannot inflate much.
 
@@ -89,6 +91,7 @@ def _location_and_scale(gaps: Array) -> tuple[Array, Array]:
     return centre[0], 1.25 * deviation[0]  # √(π/2), for a normal's standard deviation
 
 
+@jax.jit
 def _clearance(gaps: Array) -> Array:
     """How far a window may reach before the gaps' density ends abruptly above.
 
@@ -102,6 +105,7 @@ def _clearance(gaps: Array) -> Array:
     return jnp.where(abs(end) > 2 * TIE, jnp.maximum(abs(end), thinning), jnp.inf)
 
 
+@jax.jit
 def _is_power_law(sizes: Array, gaps: Array) -> Array:
     """Whether |size| is exactly c |gap|^p with p > 0, as in where(S > K, S − K, 0).
 

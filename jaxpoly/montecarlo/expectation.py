@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .. import _checks
-from .._compiler import stage
+from .._compiler import debugging, stage, trace
 from .._warnings import warn_of
 from ..engine.discontinuities import missed_discontinuities
 from ..engine.inputs import as_real, check_arguments
@@ -125,7 +125,9 @@ def _stacked(value: PyTree) -> PyTree:
 def expected(payoff: Callable, problem: Problem, smoothing: float = 0) -> Estimate:
     """The mean of a staged `payoff(ys, tracked)`, with a warning for each doubt."""
     warn_of(missed_discontinuities(problem))
-    if smoothing and _checks.is_traced((problem, payoff)):
+    # With `jit` off the payoff is not staged, so its leaves miss what it closes over.
+    closure = trace(payoff, *problem.saved_shapes())[1] if debugging() else payoff
+    if smoothing and _checks.is_traced((problem, closure)):
         estimate, report = smoothed_average(problem, payoff, smoothing)
     else:
         estimate, report = average(sample_payoffs, problem, payoff)
