@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .. import _checks
-from .._compiler import debugging, is_smooth
+from .._compiler import at_probes, debugging, is_smooth
 from ..solvers.fields import Fields, State
 from .scheme import Scheme
 from .step import Dynamics
@@ -221,7 +221,9 @@ def _roughness(fields: Fields, t: Array, y: State, reach: Array) -> Array:
 
     def zoom(carry: tuple[Array, ...], _: None) -> tuple[tuple, Array]:
         centre, radius, scale = carry
-        values = jax.vmap(lambda u: noise(x + u * direction))(centre + radius * stencil)
+        values = at_probes(
+            lambda u: noise(x + u * direction), centre + radius * stencil
+        )
         scale = jnp.maximum(scale, abs(values).max(axis=0))
         bends = abs(jnp.diff(values, 2, axis=0)) / jnp.where(scale > 0, scale, 1)[None]
         bends = bends.max(axis=1)

@@ -2,6 +2,7 @@
 
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -159,3 +160,9 @@ def test_bonds_and_integrate_warn_too():
 )
 def test_no_alarm_on_kinks_or_on_guards_that_stay_out_of_reach(model, y0, dtype):
     assert run(model, y0, 16, 8192, method="milstein", dtype=dtype).unreliable == 0
+
+
+def test_probing_trips_no_guard_that_the_paths_respect():
+    model = sde(lambda y: 0 * y, lambda y: 2 * eqx.error_if(y, y <= 0, "not positive"))
+    paths = jp.simulate(model, 1.0, 16, method="linear", key=KEY, paths=8, steps=6400)
+    assert jnp.all(paths.ys > 0)

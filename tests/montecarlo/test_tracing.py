@@ -195,7 +195,9 @@ def test_lists_ranges_and_pandas_objects():
         return end(ode(lambda t, y, _: jnp.array([y[1], 0])), [s, 0.04], method="euler")
 
     np.testing.assert_allclose(jax.jacrev(total)(1.0), [1, 0])
-    listed = jp.SDE(lambda t, y, _: [y[1], 0], lambda *_: [0, 0], calculus="ito")
+    listed = jp.SDE(
+        lambda t, y, _: [y[1], 0], lambda *_: [0, 0], calculus="ito", noise_shape=()
+    )
     ys = jp.simulate(listed, [jnp.array(1.0), 2.0], 1, method="euler", **SMALL).ys
     assert [y[0, 0] for y in ys] == [3, 2]
 
