@@ -13,6 +13,7 @@ NAMES = [
     "pricing",
     "payoffs",
     "derivatives",
+    "barrier_greeks",
     "tolerance",
     "models",
     "calibration",

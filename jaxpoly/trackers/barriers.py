@@ -1,20 +1,26 @@
 """The chance that a path has touched no barrier."""
 
+import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .. import _checks, _trees
+from .._compiler import debugging, is_smooth, warn_if_differentiated
 from .._math.special import root
+from ..engine.scheme import Scheme
 from ..engine.times import Times
 from ..engine.tracking import BuiltinTracker, Step, held_function, staged_function
+from ..solvers.clamping import margin
 from ..solvers.fields import Field, Fields, State, derivative_along
 from .bridge import Distances, stays_between, stays_clear
+from .crossings import is_differentiated, smoothly_clear, with_kinks
 
 Barrier = ArrayLike | Callable[[Array], ArrayLike] | None
 
@@ -22,15 +28,29 @@ _FAR = 1e4  # a distance, in a step's standard deviations, that is as good as in
 _CHECKED_TIMES = 257
 # The noise's size at a barrier, as a multiple of that at the path, is held to this.
 _RATIOS = 1e-9, 8.0
+_JUMP = 0.01  # in a step's standard deviations: above rounding, and too small to matter
+_STEADY = 1.1  # a volatility that changes less in a step is ten steps' moves from zero
+_THIRD_ORDER = (
+    "Third and higher derivatives through Survival are wrong, since they miss kinks at "
+    "the barriers. Take differences of second derivatives, with the same key."
+)
+
+
+class _Side(NamedTuple):
+    """One step, as one barrier sees it."""
+
+    gaps: Distances  # how far inside the barrier the two ends are
+    units: Distances  # the step's standard deviation, by which to measure each gap
+    jumped: Array  # whether the barrier did, at the step's start
 
 
 class Survival(BuiltinTracker):
     """The tracker of the chance that a path has stayed strictly between barriers.
 
     It is the chance given the path's states at the steps, so barriers are watched
-    continuously. Multiply a payoff by it to knock the payoff out: the product has no
-    jump, so its gradient is right. Each step is taken as a Brownian bridge, with
-    distances in units of the diffusion, which is exact for GBM.
+    continuously. Multiply a payoff by it to knock the payoff out: the mean then has
+    the right first and second derivatives. Each step is taken as a Brownian bridge,
+    with distances in units of the diffusion, which is exact for GBM.
 
     Attributes:
         lower: A number, a function of t, or None. It may be −∞ at some times.
@@ -90,6 +110,11 @@ class Survival(BuiltinTracker):
             self, lower=lower, upper=upper, of=scalar("of", self.of, t0, y0)
         )
 
+    def specialised(self, scheme: Scheme) -> "Survival":
+        if type(self) is not Survival or (self.of is None and _keeps_noise(scheme)):
+            return self
+        return _SmoothedSurvival(self.lower, self.upper, self.of)
+
     def _level(self, t: Array, y: State) -> Any:
         return y if self.of is None else self.of(t, y)
 
@@ -115,17 +140,83 @@ class Survival(BuiltinTracker):
         return jnp.sign(jnp.maximum(nearest, 0))
 
     def update(self, carried: Array, step: Step) -> Array:
+        sides, _ = self._sides(step)
+        return carried * _stays(sides, jnp.where(carried < 1, -1.0, 0.0))
+
+    def _sides(self, step: Step) -> tuple[list[_Side], list[Array]]:
+        """The step as each barrier sees it, and the volatilities at its ends."""
         level, gaps = step.on_piece(self._level), step.on_piece(self._gaps)
         ends = (step.t, step.y0), (step.t + step.h, step.y1)
         noises = [_noise_in(level, step.fields, *end) for end in ends]
         first, last = (gaps(*end) for end in ends)
-        distances = [
-            _distances((first[inward], last[inward]), inward, noises, step.h)
-            for inward in first
-        ]
-        stays = stays_clear if len(distances) == 1 else stays_between
-        touches = jnp.stack([d for pair in distances for d in pair]).min() == 0
-        return carried * jnp.where(touches, 0, stays(*distances))
+        rounding = margin(step.t, step.h, step.t0)
+        earlier = step.t + jnp.where(step.t > step.t0, -rounding, rounding)
+        sides = []
+        for inward, before in self._gaps(earlier, step.y0).items():
+            pair = first[inward], last[inward]
+            units = _units(pair, inward, noises, step.h)
+            least = _JUMP * units[0]
+            jumped = (before > pair[0] + least) | (before < pair[0] - least)
+            sides.append(_Side(pair, units, jumped))
+        return sides, [size for size, _ in noises]
+
+
+class _SmoothedSurvival(Survival):
+    """`Survival` of a level whose volatility may vanish, so that the chance may jump.
+
+    Beside the chance it carries a smoothed one, whose derivatives it reports. A step is
+    smoothed if an end has no volatility. If only one end has none, so are those that
+    follow, until the volatility is steady. Otherwise the two chances are the same.
+    """
+
+    def start(self, t0: Array, y0: State) -> Any:
+        chance, no = super().start(t0, y0), jnp.zeros((), bool)
+        return chance, chance, no, no
+
+    def update(self, carried: Any, step: Step) -> Any:
+        chance, smoothed, was_smoothed, near_zero = carried
+        sides, volatilities = self._sides(step)
+        kinks = jnp.where(was_smoothed, 1.0, jnp.where(smoothed < 1, -1.0, 0.0))
+        stays = _stays(sides, kinks)
+        low, high = jnp.minimum(*volatilities), jnp.maximum(*volatilities)
+        needed = is_differentiated(stays)
+        near_zero = needed & (near_zero | (low == 0)) & (high > _STEADY * low)
+        smooths = near_zero | (needed & (high == 0))
+        smoothly = math.prod(smoothly_clear(x.gaps, x.units) for x in sides)
+        smoothed *= jnp.where(smooths, smoothly, stays)
+        return chance * stays, smoothed, smooths, near_zero
+
+    def value(self, carried: Any) -> Array:
+        chance, smoothed, *_ = carried
+        zero = smoothed - lax.stop_gradient(smoothed)
+        return lax.stop_gradient(chance) + jnp.where(is_differentiated(zero), zero, 0)
+
+
+def _stays(sides: list[_Side], kinks: Array) -> Array:
+    """The chance of touching no barrier, with so many `kinks` at the step's start.
+
+    Each step adds the kink at its end. The next step vanishes there too, so their
+    product has no kink, and it takes that one back: −1. It adds its own, +1, if the
+    barrier has jumped or the last step was smoothed. The first step's start is no
+    random point, and has 0.
+    """
+    pairs = [(*map(_distance, side.gaps, side.units),) for side in sides]
+    stays = stays_clear if len(pairs) == 1 else stays_between
+    touches = jnp.stack([x for pair in pairs for x in pair]).min() == 0
+    chance = jnp.where(touches, 0, stays(*pairs))
+    for (first, last), side in zip(pairs, sides, strict=True):
+        chance = with_kinks(chance, first, jnp.where(side.jumped, 1, kinks))
+        chance = with_kinks(chance, last, 1)
+    return warn_if_differentiated(chance, [(3, _THIRD_ORDER)])
+
+
+def _keeps_noise(scheme: Scheme) -> bool:
+    """Whether a scalar state's noise is smooth, and so cannot stop for a while."""
+    fields, x = scheme.fields, jax.ShapeDtypeStruct((), scheme.like.dtype)
+    return scheme.closed or (
+        not debugging()
+        and is_smooth(lambda at: fields.noise(*at, fields.ones(at[1])), (x, x))
+    )
 
 
 def _noise_in(level: Field, fields: Fields, t: Array, y: State) -> tuple[Array, Array]:
@@ -146,21 +237,24 @@ def _noise_in(level: Field, fields: Fields, t: Array, y: State) -> tuple[Array, 
     return size, jnp.where(jnp.isfinite(slope), slope, 0) / divisor / divisor
 
 
-def _distances(gaps: Distances, inward: int, noises: list, h: Array) -> Distances:
-    """∫ dx / (volatility · √h) across each end's gap, for a volatility linear in x."""
-    finite = [jnp.where(gap == jnp.inf, 0, jnp.maximum(gap, 0)) for gap in gaps]
-    means = [
-        size * _logarithmic_mean(jnp.clip(1 - inward * slope * gap, *_RATIOS))
-        for gap, (size, slope) in zip(finite, noises, strict=True)
-    ]
+def _units(gaps: Distances, inward: int, noises: list, h: Array) -> Distances:
+    """√h times the harmonic mean across each end's gap of a volatility linear in x."""
+    first, last = (
+        size * _logarithmic_mean(jnp.clip(1 - inward * slope * _finite(gap), *_RATIOS))
+        for gap, (size, slope) in zip(gaps, noises, strict=True)
+    )
+    # Noise that vanishes at one end has not vanished over the whole step.
+    first, last = jnp.maximum(first, last / 4), jnp.maximum(last, first / 4)
+    return first * root(h), last * root(h)
 
-    def distance(end: int) -> Array:
-        # Noise that vanishes at one end has not vanished over the whole step.
-        unit = jnp.maximum(means[end], means[1 - end] / 4) * root(h)
-        far = gaps[end] > _FAR * unit
-        return jnp.where(far, _FAR, finite[end] / jnp.where(far | (unit == 0), 1, unit))
 
-    return distance(0), distance(1)
+def _distance(gap: Array, unit: Array) -> Array:
+    far = gap > _FAR * unit
+    return jnp.where(far, _FAR, _finite(gap) / jnp.where(far | (unit == 0), 1, unit))
+
+
+def _finite(gap: Array) -> Array:
+    return jnp.where(gap == jnp.inf, 0, jnp.maximum(gap, 0))
 
 
 def _logarithmic_mean(ratio: Array) -> Array:
