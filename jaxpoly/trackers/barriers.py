@@ -200,7 +200,7 @@ def _stays(sides: list[_Side], kinks: Array) -> Array:
     barrier has jumped or the last step was smoothed. The first step's start is no
     random point, and has 0.
     """
-    pairs = [(*map(_distance, side.gaps, side.units),) for side in sides]
+    pairs = [(_distance(side, 0), _distance(side, 1)) for side in sides]
     stays = stays_clear if len(pairs) == 1 else stays_between
     touches = jnp.stack([x for pair in pairs for x in pair]).min() == 0
     chance = jnp.where(touches, 0, stays(*pairs))
@@ -215,7 +215,7 @@ def _keeps_noise(scheme: Scheme) -> bool:
     fields, x = scheme.fields, jax.ShapeDtypeStruct((), scheme.like.dtype)
     return scheme.closed or (
         not debugging()
-        and is_smooth(lambda at: fields.noise(*at, fields.ones(at[1])), (x, x))
+        and is_smooth(lambda at: fields.along(fields.ones(at[1]))(*at), (x, x))
     )
 
 
@@ -248,7 +248,8 @@ def _units(gaps: Distances, inward: int, noises: list, h: Array) -> Distances:
     return first * root(h), last * root(h)
 
 
-def _distance(gap: Array, unit: Array) -> Array:
+def _distance(side: _Side, end: int) -> Array:
+    gap, unit = side.gaps[end], side.units[end]
     far = gap > _FAR * unit
     return jnp.where(far, _FAR, _finite(gap) / jnp.where(far | (unit == 0), 1, unit))
 

@@ -19,7 +19,13 @@ RATE, SIGMA = 0.04, 0.2
 GBM = jp.GBM(RATE, SIGMA)
 
 
-def means(track, y0, model=GBM, payoff=lambda ys, alive: alive[-1], **options):
+def means(
+    track,
+    y0,
+    model: jp.AbstractModel = GBM,
+    payoff=lambda ys, alive: alive[-1],
+    **options,
+):
     """The mean of each independent batch, along the first axis."""
     options = {"key": KEY, "paths": 2**17, "steps": 2, "sampler": "sobol"} | options
     return jp.expectation(payoff, model, y0, 1, track=track, **options).batches
@@ -198,7 +204,7 @@ def test_float32_under_vmap():
     def gamma(y0):
         return jax.jacfwd(jax.jacrev(chance))(y0)
 
-    inside, outside = jax.jit(jax.vmap(gamma))(np.float32([100, 80]))
+    inside, outside = jax.jit(jax.vmap(gamma))(np.array([100, 80], np.float32))
     assert inside.dtype == np.float32
     assert_agrees(inside, no_touch_gamma(), 0.02)
     assert not outside.any()
