@@ -179,12 +179,12 @@ class _SmoothedSurvival(Survival):
         kinks = jnp.where(was_smoothed, 1.0, jnp.where(smoothed < 1, -1.0, 0.0))
         stays = _stays(sides, kinks)
         low, high = jnp.minimum(*volatilities), jnp.maximum(*volatilities)
-        needed = is_differentiated(stays)
-        near_zero = needed & (near_zero | (low == 0)) & (high > _STEADY * low)
-        smooths = near_zero | (needed & (high == 0))
+        near_zero = (near_zero | (low == 0)) & (high > _STEADY * low)
+        smooths = near_zero | (high == 0)
         smoothly = math.prod(smoothly_clear(x.gaps, x.units) for x in sides)
-        smoothed *= jnp.where(smooths, smoothly, stays)
-        return chance * stays, smoothed, smooths, near_zero
+        smoothed *= jnp.where(smooths & is_differentiated(stays), smoothly, stays)
+        flags = (x & is_differentiated(stays) for x in (smooths, near_zero))
+        return chance * stays, smoothed, *flags
 
     def value(self, carried: Any) -> Array:
         chance, smoothed, *_ = carried
