@@ -3,6 +3,7 @@
 import runpy
 import subprocess
 import sys
+import time
 import warnings
 from importlib.util import find_spec
 
@@ -95,9 +96,13 @@ def _risk(title, fit, quotes, bump):
         found = fit(quotes)
         return _caplet(found.model, jnp.asarray(found.y0, float))
 
-    calls = {"fit": lambda: price(quotes), "gradient": lambda: jax.grad(price)(quotes)}
-    times, found = c.race(calls, rounds=2), fit(quotes)
-    slopes, bumps = jax.grad(price)(quotes), bump * np.eye(len(quotes))
+    def timed(call):
+        start = time.process_time()
+        return np.asarray(call(quotes)), time.process_time() - start
+
+    (_, first), (_, later) = timed(price), timed(price)
+    (slopes, extra), (_, gradient) = timed(jax.grad(price)), timed(jax.grad(price))
+    found, bumps = fit(quotes), bump * np.eye(len(quotes))
     refits = np.array([price(quotes + e) - price(quotes - e) for e in bumps]) / bump / 2
     rows = zip(
         quotes, map(float, slopes), refits, 100 * (slopes / refits - 1), strict=True
@@ -106,8 +111,8 @@ def _risk(title, fit, quotes, bump):
         title, ["quote", "gradient", "refits", "gap, %"], [map(float, x) for x in rows]
     )
     print(f"\n{found.model}, y0={found.y0:.4g} ± {found.parameter_stderr}")
-    for name, time in times.items():
-        print(f"{name}: first {time.first:.1f} s, then {time.best:.2f} s")
+    print(f"CPU seconds for a fit and its price: first {first:.1f}, then {later:.2f}")
+    print(f"With the gradient: first {extra:.1f}, then {gradient:.2f}")
 
 
 def igbm_options():
@@ -286,8 +291,10 @@ def local_volatility():
         return jnp.maximum(STRIKES - ys[:, None], 0) + 100 - STRIKES
 
     def residuals(model, key):
-        sizes = {"paths": 2**14, "steps": 32, "sampler": "sobol", "save_at": EXPIRIES}
-        prices = jp.expectation(payoff, model, 100.0, 2.0, key=key, **sizes)
+        sizes = {"paths": 2**13, "steps": 64, "sampler": "sobol", "save_at": EXPIRIES}
+        prices = jp.expectation(
+            payoff, model, 100.0, 2.0, key=key, method="euler", **sizes
+        )
         return (prices.value - calls) / vegas
 
     fits, options = [], {"key": KEY, "positive": lambda model: model.args}
