@@ -52,7 +52,8 @@ def heston(surfaces=100):
         def residuals(parameters, key):
             return g["residuals"](parameters, key, market)
 
-        again = jp.calibrate(residuals, found.model, key=key, positive=lambda x: x[1])
+        options = {"key": key, "positive": lambda x: x[1], "tolerance": 0.01}
+        again = jp.calibrate(residuals, found.model, **options)
         return again.model, again.stderr, again.converged
 
     random, covered, converged = np.random.default_rng(1), [], 0

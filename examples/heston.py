@@ -7,7 +7,8 @@ the same residuals would serve for payoffs or models that have no formula.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize
+from scipy.special import ndtr
 
 import jaxpoly as jp
 
@@ -35,9 +36,9 @@ def fourier_prices(model, v0):
 def black(vols):
     """Black's prices, and their derivatives in the volatility."""
     width = vols * np.sqrt(TIMES)
-    d, cdf = np.log(SPOT / STRIKES) / width + width / 2, stats.norm.cdf
-    prices = SIGNS * (SPOT * cdf(SIGNS * d) - STRIKES * cdf(SIGNS * (d - width)))
-    return prices, SPOT * stats.norm.pdf(d) * np.sqrt(TIMES)
+    d = np.log(SPOT / STRIKES) / width + width / 2
+    prices = SIGNS * (SPOT * ndtr(SIGNS * d) - STRIKES * ndtr(SIGNS * (d - width)))
+    return prices, SPOT * np.exp(-(d**2) / 2) * np.sqrt(TIMES / 2 / np.pi)
 
 
 def implied_vols(prices):

@@ -208,10 +208,12 @@ def _rescaled(objective: Objective, start: Point) -> Point:
     A start of 0 or 1e-12 does not, so take the distance over which the loss would
     vanish at its present slope. If that is far, check that the slope does hold.
     """
+    if not (is_linear := objective.links.bounds == 0).any():
+        return start
     xp = array_module(start)
-    at, bounds = jax.tree.map(xp.asarray, (start, objective.links.bounds))
+    at = jax.tree.map(xp.asarray, start)
     loss, gradient = at.loss, at.gradient
-    is_sloped = (gradient != 0) & (loss != 0) & (bounds == 0)
+    is_sloped = (gradient != 0) & (loss != 0) & is_linear
     newton = abs(loss) / xp.where(is_sloped, gradient, 1)
     is_far = is_sloped & (abs(newton) > 100 * at.size)
     if xp is jnp or is_far.any():

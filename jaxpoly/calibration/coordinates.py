@@ -28,7 +28,7 @@ class Links(eqx.Module):
         scale: A typical size of x.
     """
 
-    bounds: Int[Array, " parameters"]
+    bounds: Int[np.ndarray, " parameters"]
     offset: Vector
     unit: Vector
     scale: Vector
@@ -116,7 +116,9 @@ def unconstrain(
             _checks.positive("A parameter that must stay positive", leaves[i])
         ranges[i] = max(low, 0), high
 
-    x, links = _inverse([leaves[i] for i in places], tuple(map(ranges.get, places)))
+    x, *maps = _inverse([leaves[i] for i in places], tuple(map(ranges.get, places)))
+    counts = [np.isfinite(ranges.get(i, ())).sum() for i in places]
+    links = Links(np.repeat(counts, [np.size(leaves[i]) for i in places]), *maps)
     slots = tuple(
         (i, np.shape(leaves[i]), _checks.float_dtype(None, leaves[i])) for i in places
     )
@@ -132,10 +134,10 @@ def _split(vector: Vector, slots: tuple) -> list[Array]:
 
 
 @jax.jit(static_argnums=1)
-def _inverse(leaves: list, ranges: tuple) -> tuple[Vector, Links]:
-    """The links for these parameters, and the point that they take to them."""
+def _inverse(leaves: list, ranges: tuple) -> tuple[Vector, ...]:
+    """The point that `Links` takes to these parameters, and its last three fields."""
 
-    def one(leaf: Any, bounds: tuple | None) -> tuple[Vector, Links]:
+    def one(leaf: Any, bounds: tuple | None) -> tuple[Vector, ...]:
         value, scale = jnp.asarray(leaf, float).ravel(), 1.0
         low, high = bounds or (-math.inf, math.inf)
         count = math.isfinite(low) + math.isfinite(high)
@@ -154,8 +156,7 @@ def _inverse(leaves: list, ranges: tuple) -> tuple[Vector, Links]:
             # A learning rate is in the user's units, unless a model lists the leaf.
             offset, unit, scale = (0.0, size, 1.0) if bounds else (0.0, 1.0, size)
             x = value / unit
-        reals = (jnp.full_like(x, each) for each in (offset, unit, scale))
-        return x, Links(jnp.full(x.shape, count, int), *reals)
+        return x, *(jnp.full_like(x, each) for each in (offset, unit, scale))
 
     pieces = map(one, leaves, ranges)
     return jax.tree.map(lambda *each: jnp.concatenate(each), *pieces)

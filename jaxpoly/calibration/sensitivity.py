@@ -31,7 +31,8 @@ def uncertainty(
 
     `fresh` holds the residuals that are data, `at` the minimum but on another key.
     """
-    stderr, move, is_loose, is_noisy = _spread(coordinates.links, start, at, fresh)
+    spread = Reused(_spread, None)
+    stderr, move, is_loose, is_noisy = spread(coordinates.links, start, at, fresh)
     has_spare = len(fresh) > len(at.x)
     trees = coordinates.shaped(stderr) if has_spare else None, coordinates.shaped(move)
     if _checks.is_traced(move):
@@ -53,7 +54,6 @@ def uncertainty(
     return *trees, loose, sentences
 
 
-@jax.jit
 def _spread(links: Links, start: Point, at: Point, fresh: Array) -> tuple[Array, ...]:
     """The covariance is s² (JᵀJ)⁻¹, where s² is the residuals' own variance."""
     residuals, jacobian = at.value[: len(fresh)], at.scaled_jacobian[: len(fresh)]
