@@ -93,10 +93,10 @@ def bond_prices(
 
 
 def check_rate(rate: Callable | None, y0: Any) -> None:
-    if rate is not None:
-        if not callable(rate):
-            raise TypeError(f"rate must be a function of (t, y), got {rate!r}")
+    if callable(rate):
         check_arguments("rate", rate, "t", "y")
+    elif rate is not None:
+        raise TypeError(f"rate must be a function of (t, y), got {rate!r}")
     elif not jax.tree_util.all_leaves([y0]) or np.ndim(y0):
         raise ValueError(
             "y0 must be a scalar, since it is the short rate. For a model of several "
