@@ -76,7 +76,9 @@ def kink_name(equation: JaxprEqn) -> str | None:
     """The name of a continuous operation with kinks, if there is a rule for it."""
     name = equation.primitive.name
     if name == "jit" and equation.params["name"] == "_interp":
-        return "interp" if len(equation.invars) == 3 else None  # else it may jump
+        # With more operands it may jump, and with more results it is a derivative.
+        plain = (len(equation.invars), len(equation.outvars)) == (3, 1)
+        return "interp" if plain else None
     if name == "custom_jvp_call":
         inner = jaxprs.bodies(equation)[0].jaxpr.eqns
         return "relu" if [x.params.get("name") for x in inner] == ["relu"] else None
