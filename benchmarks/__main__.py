@@ -14,6 +14,7 @@ NAMES = [
     "payoffs",
     "derivatives",
     "barrier_greeks",
+    "rough_fields",
     "tolerance",
     "models",
     "calibration",

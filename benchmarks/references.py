@@ -42,6 +42,28 @@ def survival(drift, diffusion, y0, lower, upper, t, cells=200):
     return float(4 * solve(cells) - solve(cells // 2)) / 3
 
 
+def backward_equation(fields, payoff, y, steps, source=0):
+    """E[payoff(y_1) + ∫ source dt] for an Itô SDE, as a spline in the start value.
+
+    `fields(t, y)` gives the drift and the diffusion, and the two others are values on
+    the even grid `y`, whose ends absorb. The method is Crank and Nicolson's, with
+    Rannacher's start by implicit half steps, which damp the payoff's kink.
+    """
+    u, dy, half = np.array(payoff, float), y[1] - y[0], 0.5 / steps
+    inside = np.pad(np.ones(len(y) - 2), 1)
+    for k in range(steps):
+        f, g = fields(1 - (k + 0.5) / steps, y)
+        flow, spread = inside * half * f / (2 * dy), inside * half * g**2 / (2 * dy**2)
+        bands = [np.roll(-flow - spread, 1), 1 + 2 * spread, np.roll(flow - spread, -1)]
+        v = linalg.solve_banded((1, 1), bands, u + half * source)
+        u = (
+            linalg.solve_banded((1, 1), bands, v + half * source)
+            if k < 2
+            else 2 * v - u
+        )
+    return interpolate.CubicSpline(y, u)
+
+
 def heston_call(kappa, theta, sigma, rho, y0, v0, strike, t):
     """With no interest, by Lewis's integral of the characteristic function."""
 

@@ -6,11 +6,13 @@ the package imports from this file alone. docs/compiler.md explains the passes.
 
 from .._math.barrier import barrier_if_differentiated, fusion_barrier
 from . import jaxprs, primitives
+from .corrections import corrected
 from .forward_mode import compiled
 from .jaxprs import at_probes, debugging, equations, has_custom_vjp, reads, trace
 from .orders import from_order, warn_if_differentiated
 from .primitives import is_smooth
 from .reuse import Reused
+from .roughness import Roughness, roughness, with_flat_roots
 from .scalariser import LARGEST_STATE, scalarise
 from .staging import is_library_code, stage, widest
 from .stand_ins import exact_before_jumps, rounds_before_jump, with_stand_ins
@@ -36,6 +38,7 @@ __all__ = [
     "TIE",
     "Bandwidth",
     "Reused",
+    "Roughness",
     "Switches",
     "VectorisedStep",
     "Window",
@@ -43,6 +46,7 @@ __all__ = [
     "at_probes",
     "barrier_if_differentiated",
     "compiled",
+    "corrected",
     "debugging",
     "equations",
     "exact_before_jumps",
@@ -59,6 +63,7 @@ __all__ = [
     "platform",
     "primitives",
     "reads",
+    "roughness",
     "rounds_before_jump",
     "scalarise",
     "stage",
@@ -67,5 +72,6 @@ __all__ = [
     "until_settled",
     "warn_if_differentiated",
     "widest",
+    "with_flat_roots",
     "with_stand_ins",
 ]

@@ -93,6 +93,7 @@ _TABLE = {
     **_rows("tile dynamic_update_slice scatter scatter-add", SMOOTH, linear=True),
     **_rows("scatter-sub real imag complex conj fft", SMOOTH, linear=True),
     **_rows("fusion_barrier optimization_barrier", SMOOTH, linear=True),
+    **_rows("corrected", SMOOTH),
     **_rows("device_put pvary reshard stage", SMOOTH, linear=True),
     # These are not linear.
     **_rows("dot_general iota", SMOOTH, forward_safe=True),

@@ -94,6 +94,9 @@ class Problem(eqx.Module):
             method = method or model.default_method
             paths_to_ask = extreme_paths(model, y0)
             warn_of(x for each, y in paths_to_ask for x in each.cautions(y, method))
+        self.dynamics, self.y0, self.own, self.times = self.dynamics.with_warnings(
+            first, self.y0, self.own, self.times
+        )
         device = platform((model, y0, key))
         self.blocks = Blocks.of(paths, self._work(first), block_size, mesh, device)
 

@@ -17,12 +17,13 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool
 
 from .. import _trees
-from .._compiler import is_library_code, stage
+from .._compiler import is_library_code, stage, with_flat_roots
 from ..brownian.areas import Areas
 from ..models.base import AbstractModel, Rule, noise_shape_for
 from ..solvers.clamping import clamped_to_step, margin
 from ..solvers.fields import Fields, State
 from ..solvers.methods import Method, advanced, solver_for
+from ..solvers.rough import RoughFields
 
 
 class Scheme(eqx.Module):
@@ -31,6 +32,7 @@ class Scheme(eqx.Module):
     Attributes:
         like: The shape and dtype of W.
         advance: Maps (t, h, y, areas) to the next state.
+        rough: Where a user's fields have kinks or jumps, if a solver steps them.
         numbers: How many are in the state.
         closed: Whether that is the model's own formula.
         integral: Maps (h, y0, y1, areas) to ∫ y dt, if the model has that formula too.
@@ -42,6 +44,7 @@ class Scheme(eqx.Module):
     _equation: AbstractModel | Fields
     advance: Rule
     integral: Callable[..., State] | None
+    rough: RoughFields | None
     like: jax.ShapeDtypeStruct = eqx.field(static=True)
     numbers: int = eqx.field(static=True)
     closed: bool = eqx.field(static=True)
@@ -63,11 +66,15 @@ class Scheme(eqx.Module):
         self._equation = model if is_library_code(model) else _staged(model, t0, y0, w)
         rule = model.closed_form(method) if isinstance(method, str) else None
         self.closed, self.calculus = rule is not None, model.calculus
-        self.parts, self.needs_commuting = frozenset(), False
+        self.parts, self.needs_commuting, self.rough = frozenset(), False, None
         if rule is None:
             kind = "general" if model.noise == "general" else "commutative"
             solver = solver_for(method, kind)
-            rule = Partial(_by_solver, solver, self.fields, t0)
+            if isinstance(self._equation, Fields):
+                self.rough = RoughFields.of(self._equation, t0, y0, solver.calculus)
+            if self.rough and self.rough.has_root and solver._passes_roots:
+                self._equation = self.fields.map(with_flat_roots)
+            rule = Partial(_by_solver, solver, self.fields, self.rough, t0)
             self.calculus, noises = solver.calculus, math.prod(w.shape)
             self.parts = frozenset(["K"] if has_K and solver.draws_K(noises) else [])
             self.needs_commuting = (
@@ -121,7 +128,15 @@ def step_fields(
 
 
 def _by_solver(
-    solver: Any, fields: Fields, t0: Array, t: Array, h: Array, y: State, areas: Areas
+    solver: Any,
+    written: Fields,
+    rough: RoughFields | None,
+    t0: Array,
+    t: Array,
+    h: Array,
+    y: State,
+    areas: Areas,
 ) -> State:
-    fields = step_fields(fields, t0, t, h, y, solver.calculus)
-    return advanced(solver, fields, t, h, y, areas)[0]
+    fields = step_fields(written, t0, t, h, y, solver.calculus)
+    y1, _ = advanced(solver, fields, t, h, y, areas)
+    return rough.mended(written, t, y, y1, areas) if rough else y1

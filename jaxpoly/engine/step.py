@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._compiler import stage
+from .._checks import is_traced
+from .._compiler import stage, warn_if_differentiated
 from ..models.base import AbstractModel
 from ..models.per_path import per_path_arrays, with_values
 from ..solvers.clamping import depends_on_time
@@ -73,6 +74,15 @@ class Dynamics(eqx.Module):
         return depends_on_time(
             self.scheme.fields, self.t0, y0
         ) or self.tracking.reads_time(self.scheme, self.t0, y0)
+
+    def with_warnings(self, y0: State, *inputs: PyTree) -> tuple:
+        """(self, *inputs), in which a derivative that the fields spoil will warn."""
+        limits, scheme = [], self.scheme
+        if is_traced((self, inputs)):
+            limits += self.tracking.limits(self.t0, y0)
+            if scheme.rough:
+                limits += scheme.rough.limits(scheme.fields, self.t0, y0)
+        return warn_if_differentiated((self, *inputs), limits)
 
     def start(self, y0: State) -> Carry:
         return Carry(y0, self.tracking.start(self.t0, y0))

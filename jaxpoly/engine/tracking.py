@@ -5,7 +5,7 @@ trackers are in the folder `trackers`.
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -86,6 +86,10 @@ class BuiltinTracker(AbstractTracker):
     def specialised(self, scheme: Scheme) -> AbstractTracker:
         """An equivalent that uses the scheme's own formulas, if it has any."""
         return self
+
+    def limits(self, t0: Array, y0: State) -> Iterable[tuple[int, str]]:
+        """The orders of derivative that it spoils, and what to say of each."""
+        return ()
 
     @abc.abstractmethod
     def watched(self, t: Array, y: State) -> PyTree:
@@ -170,6 +174,11 @@ class Tracking(eqx.Module):
         return self._map(
             lambda x: x.watched(t, y) if isinstance(x, BuiltinTracker) else None
         )
+
+    def limits(self, t0: Array, y0: State) -> list[tuple[int, str]]:
+        trackers = jax.tree.leaves(self.track, is_leaf=_is_tracker)
+        builtin = (x for x in trackers if isinstance(x, BuiltinTracker))
+        return [limit for x in builtin for limit in x.limits(t0, y0)]
 
     def shapes(self, t0: Array, y0: State) -> PyTree:
         """The shapes of one path's values at one time."""

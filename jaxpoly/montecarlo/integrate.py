@@ -66,6 +66,7 @@ def integrate(
                 f"{name} must have shape (len(ts) - 1, *noise_shape) = {shape}, got "
                 f"{given[name].shape}; use jax.vmap for a batch of paths"
             )
+    dynamics, y0, times, given = dynamics.with_warnings(y0, y0, times, given)
     ys, report = solve_given(dynamics, y0, times, Noise(**given, standard=False))
     warn_of(report.sentences(1, steps))
     return ys

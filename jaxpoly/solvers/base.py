@@ -15,15 +15,24 @@ from .._compiler import (
     exact_before_jumps,
     rounds_before_jump,
     scalarise,
+    stage,
+    warn_if_differentiated,
     with_stand_ins,
 )
 from .._trees import combine, size
+from .._warnings import warn_of
 from ..brownian.areas import Areas
 from .clamping import clamped_to_step
 from .commuting import NOISE_KINDS, NOT_COMMUTATIVE, commutes
 from .fields import CALCULI, Fields, State
 from .methods import advanced
-from .terms import is_adjoint, read
+from .rough import RoughFields
+from .terms import as_written, is_adjoint, read, without_warnings
+
+_BACKSOLVE = (
+    "The fields put the state through `{}`, and BacksolveAdjoint's derivatives miss "
+    "the jump that this can make in the drift. Use diffrax's default adjoint."
+)
 
 
 class AbstractSolver(diffrax.AbstractStratonovichSolver):
@@ -45,6 +54,7 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
     calculus: ClassVar[str] = "stratonovich"
     needs_commuting: ClassVar[bool] = True
     uses_K: ClassVar[bool] = False
+    _passes_roots: ClassVar[bool] = False  # whether √max(y, 0) can be stepped at y < 0
     noise: str = eqx.field(default="commutative", static=True, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -76,7 +86,7 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
         return None
 
     def func(self, terms: Any, t0: Any, y0: State, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
+        return without_warnings(terms).vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> Array:
         """Check the noise. The state is a zero that makes each step wait for that."""
@@ -113,6 +123,8 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
         quick = scalarise(functools.partial(advance, fields), times, own, has_aux=True)
         quick = quick or functools.partial(advance, fields.map(with_stand_ins))
         y1, error = quick(times, own)
+        if written := as_written(terms, t0, args, fields.like):
+            y1 = self._mended(*written, t0, y0, y1, areas, is_adjoint(terms))
         if (more := self.area_error(fields, t0, h, y0, areas)) is not None:
             more = jax.lax.stop_gradient(more)
             error = jax.tree.map(lambda inner, outer: abs(inner) + outer, error, more)
@@ -121,3 +133,28 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
         k1 = fields.increment(h, combine((1, areas.W), (-6, areas.H)))(t1, y1)
         dense_info = {"y0": y0, "y1": y1, "k0": k0, "k1": k1}
         return y1, error, dense_info, solver_state, diffrax.RESULTS.successful
+
+    def _mended(
+        self,
+        fields: Fields,
+        sign: Array,
+        t: Array,
+        y0: State,
+        y1: State,
+        areas: Areas,
+        adjoint: bool,
+    ) -> State:
+        """`y1`, with derivatives that count the fields' kinks and jumps, or warn."""
+        y = y0[0] if adjoint else y0  # that equation is only solved for a derivative
+        if not (rough := RoughFields.of(fields, t, y, self.calculus)):
+            return y1
+        limits = list(rough.limits(fields, t, y))
+        if adjoint:
+            warn_of(sentence for order, sentence in limits if order == 1)
+            warn_of(map(_BACKSOLVE.format, rough.first_order(fields)))
+            return y1
+        drift, noise = stage(fields.drift, t, y), stage(fields.noise, t, y, areas.W)
+        fields = Fields(drift, noise, fields.like, fields.calculus)
+        return warn_if_differentiated(
+            rough.mended(fields, t, y, y1, areas, sign), limits
+        )

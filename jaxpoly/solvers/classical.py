@@ -17,6 +17,7 @@ class Euler(AbstractSolver):
 
     calculus: ClassVar[str] = "ito"
     needs_commuting: ClassVar[bool] = False
+    _passes_roots: ClassVar[bool] = True
 
     def advance(
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas

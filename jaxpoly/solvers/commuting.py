@@ -32,7 +32,7 @@ def commutes(fields: Fields, t0: Any, t1: Any, y0: State) -> Bool[Array, ""]:
     if fields.is_additive(t0, y0):
         return jnp.array(True)
     reverse = has_custom_vjp(fields.noise, t0, y0, fields.ones(y0))
-    jvp = _by_transposing if reverse else jax.jvp
+    jvp = jvp_by_transposing if reverse else jax.jvp
     flat_noise, to_noise = ravel_pytree(fields.ones(y0))
     y, to_state = ravel_pytree(y0)
     eps = float(jnp.finfo(y.dtype).eps)
@@ -65,7 +65,7 @@ def commutes(fields: Fields, t0: Any, t1: Any, y0: State) -> Bool[Array, ""]:
     return ~at_probes(lambda probe: fails(*probe), probes).any()
 
 
-def _by_transposing(function: Callable, at: tuple, direction: tuple) -> tuple:
+def jvp_by_transposing(function: Callable, at: tuple, direction: tuple) -> tuple:
     """`jax.jvp` for a function that has reverse derivatives only."""
     value, pull_back = jax.vjp(function, *at)
     return value, jax.vjp(pull_back, value)[1](direction)[0]

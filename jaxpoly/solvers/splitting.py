@@ -39,6 +39,7 @@ class Splitting(AbstractSolver, diffrax.AbstractAdaptiveSolver):
     # The one term of `BacksolveAdjoint` is welcome too, so `init` checks the terms.
     term_structure: ClassVar = diffrax.AbstractTerm
     term_compatible_contr_kwargs: ClassVar = {}
+    _passes_roots: ClassVar[bool] = True
 
     def advance(
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas

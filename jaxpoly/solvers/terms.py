@@ -1,5 +1,6 @@
 """Reading an SDE out of diffrax's terms, the adjoint equation's included."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,9 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._compiler import is_library_code, roughness, warn_if_differentiated
 from .._trees import combine
 from ..brownian.areas import Areas
 from .fields import Fields, Noise, State, as_fields
+
+_CONVERTED = (
+    "The diffusion puts the state through `{}`, so the drift from to_stratonovich may "
+    "jump, and these derivatives miss that. Use jaxpoly.LogODE() or Splitting(), with "
+    "any adjoint but BacksolveAdjoint."
+)
 
 
 def _innermost(term: Any) -> Any:
@@ -54,7 +62,7 @@ class _Product(NamedTuple):
 
 def _as_fields(terms: Any, args: Any, like: Any, calculus: str) -> Fields:
     """The fields of a pair of terms. A subclass may have its own `vf` or `prod`."""
-    drift, diffusion = unpack(terms)
+    drift, diffusion = unpack(without_warnings(terms))
 
     def function(term: Any, plain: type, by_product: Callable) -> Callable:
         if type(_innermost(term)) is not plain:
@@ -90,8 +98,7 @@ def read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
     adjoint = is_adjoint(terms)
     own, turn = (terms.term.term, terms.direction) if adjoint else (terms, 1)
     drift, diffusion = unpack(own)
-    forward = drift.contr(jnp.zeros_like(t0), jnp.ones_like(t0)) > 0
-    sign = jnp.where(forward, turn, -turn).astype(t0.dtype)
+    sign = (_direction(drift, t0) * turn).astype(t0.dtype)
     span = jnp.where(sign > 0, t0, -t1), jnp.where(sign > 0, t1, -t0)
     areas = _query(_innermost(diffusion), *span)
     W, K = combine((sign, (areas.W, getattr(areas, "K", None))))
@@ -108,6 +115,40 @@ def read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
         lambda t, y: combine((sign, fields.drift(t, y))),
     )
     return signed, Areas(t1 - t0, W, areas.H, K)
+
+
+def _direction(drift: Any, t: Array) -> Array:
+    """1, or −1 if diffrax has reversed time for this term."""
+    forward = drift.contr(jnp.zeros_like(t), jnp.ones_like(t)) > 0
+    return jnp.where(forward, 1, -1).astype(t.dtype)
+
+
+def as_written(
+    terms: Any, t: Array, args: Any, like: Any
+) -> tuple[Fields, Array] | None:
+    """The user's own fields, before any `to_stratonovich`, and the direction of time.
+
+    They are in the solver's time. For a built-in model's fields the result is None.
+    """
+    drift, diffusion = unpack(terms.term.term if is_adjoint(terms) else terms)
+    sign, pair = _direction(drift, t), (_innermost(drift), _innermost(diffusion))
+    own, calculus = diffrax.MultiTerm(*pair), "stratonovich"
+    if isinstance(converted := pair[0].vector_field, _StratonovichDrift):
+        own, calculus = converted.terms, "ito"
+    if _is_built_in(own):
+        return None
+    fields = _as_fields(own, args, like, calculus)
+    return Fields(
+        lambda t, y: combine((sign, fields.drift(sign * t, y))),
+        lambda t, y, w: fields.noise(sign * t, y, w),
+        like,
+        calculus,
+    ), sign
+
+
+def _is_built_in(terms: diffrax.MultiTerm) -> bool:
+    plain = tuple(map(type, terms.terms)) == (diffrax.ODETerm, diffrax.ControlTerm)
+    return plain and is_library_code([term.vector_field for term in terms.terms])
 
 
 def _adjoint_fields(build: Callable[..., Fields], inputs: tuple, turn: Any) -> Fields:
@@ -156,12 +197,31 @@ def _shapes(noise: Noise) -> Any:
 class _StratonovichDrift(eqx.Module):
     terms: diffrax.MultiTerm
     noise: tuple = eqx.field(static=True)
+    warns: bool = eqx.field(default=True, static=True)
 
     def __call__(self, t: Any, y: State, args: Any) -> State:
         shapes, structure = self.noise
         like, y = structure.unflatten(shapes), jax.tree.map(jnp.asarray, y)
         fields = _as_fields(self.terms, args, like, "ito")
-        return fields.factored(t, y).to("stratonovich").drift(t, y)
+        drift = fields.factored(t, y).to("stratonovich").drift(t, y)
+        if not self.warns or _is_built_in(self.terms):
+            return drift
+        rough = roughness(lambda y: fields.noise(t, y, fields.ones(y)), y)
+        limits = [(1, _CONVERTED.format(name)) for name in rough if name]
+        return warn_if_differentiated(drift, limits[:1])
+
+
+def without_warnings(terms: Any) -> Any:
+    """The terms for one of our solvers, which mend what `to_stratonovich` warns of."""
+
+    def is_converted(x: Any) -> bool:
+        return isinstance(x, _StratonovichDrift)
+
+    return jax.tree.map(
+        lambda x: dataclasses.replace(x, warns=False) if is_converted(x) else x,
+        terms,
+        is_leaf=is_converted,
+    )
 
 
 def to_stratonovich(terms: diffrax.MultiTerm) -> diffrax.MultiTerm:

@@ -1,12 +1,13 @@
 """The integral of a function along a path."""
 
 from collections.abc import Callable
-from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._compiler import Roughness, corrected, roughness
 from .._trees import combine, replaced
 from ..engine.scheme import Scheme
 from ..engine.times import Times
@@ -18,7 +19,8 @@ from ..engine.tracking import (
     staged_function,
 )
 from ..solvers.brackets import mean_L_row
-from ..solvers.fields import State, derivative_along, sum_over_noises
+from ..solvers.fields import Fields, State, derivative_along, sum_over_noises
+from ..solvers.rough import Limits, limits, missed_integral
 
 
 class Integral(BuiltinTracker):
@@ -26,7 +28,8 @@ class Integral(BuiltinTracker):
 
     Over a step it is the integral of the cubic that has the parabola-driven ODE's
     slopes at both ends, plus the term Σ E[L_ij] ∂_i ∂_j f that the cubic misses, where
-    ∂_i is the derivative along noise i. A kink or a jump in f lowers the order.
+    ∂_i is the derivative along noise i. A kink or a jump in f lowers the order,
+    and derivatives count it, as for the time above a level.
 
     Attributes:
         f: Gives an array or a pytree of them. By default it is y itself.
@@ -43,10 +46,12 @@ class Integral(BuiltinTracker):
     def __init__(self, f: Callable[[Array, State], PyTree] | None = None) -> None:
         self.f = held_function("Integral's f", f, "(t, y)")
 
-    def staged(self, times: Times, y0: State) -> Self:
+    def staged(self, times: Times, y0: State) -> "Integral":
         if self.f is None:
             return self
-        return replaced(self, f=staged_function("Integral's f", self.f, times.t0, y0))
+        f = staged_function("Integral's f", self.f, times.t0, y0)
+        rough = roughness(lambda y: f(times.t0, y), y0)
+        return _RoughIntegral(f, rough) if any(rough) else replaced(self, f=f)
 
     def specialised(self, scheme: Scheme) -> AbstractTracker:
         if self.f is None and scheme.integral is not None:
@@ -83,6 +88,28 @@ class Integral(BuiltinTracker):
 
         first, last = from_end(step.t, step.y0, 1), from_end(step.t + h, step.y1, -1)
         return combine((1, carried), (h / 2, combine((1, first), (1, last))))
+
+
+class _RoughIntegral(Integral):
+    """One whose f has kinks or jumps in y, which derivatives treat as a drift's."""
+
+    f: Callable[[Array, State], PyTree]
+    rough: Roughness = eqx.field(static=True)
+    fields: Fields | None
+
+    def __init__(self, f: Callable, rough: Roughness) -> None:
+        self.f, self.rough, self.fields = f, rough, None
+
+    def specialised(self, scheme: Scheme) -> AbstractTracker:
+        return replaced(self, fields=scheme.fields)
+
+    def limits(self, t0: Array, y0: State) -> Limits:
+        return limits("Integral's f", self.rough, self.f, t0, y0)
+
+    def update(self, carried: PyTree, step: Step) -> PyTree:
+        inputs = self.f, self.fields, step.t, step.y0, step.y1, step.areas
+        total, order = super().update(carried, step), 1 if self.rough.jump else 2
+        return corrected(total, missed_integral, *inputs, order=order)
 
 
 class _ClosedIntegral(AbstractTracker):
