@@ -17,6 +17,7 @@ from .rewrites import kink_name
 
 # JAX writes these with comparisons, but their pieces meet.
 _CONTINUOUS = ("leaky_relu", "elu", "celu", "selu", "hard_tanh")
+_ROUNDINGS = ("floor", "ceil", "round", "rem", "convert_element_type")
 _KEEP_CONSTANTS = ("convert_element_type", "broadcast_in_dim")
 _KEEP_ZERO = ("mul", "div", "slice", "dynamic_slice", "squeeze", "reshape")
 
@@ -28,11 +29,13 @@ class Roughness(NamedTuple):
         kink: One that is continuous, with a slope that jumps.
         jump: One that may jump, or is unknown.
         root: A root of a number that a guard holds at zero, as in √max(y, 0).
+        rounding: A jump that recurs at every whole number.
     """
 
     kink: str = ""
     jump: str = ""
     root: str = ""
+    rounding: str = ""
 
 
 class _Value(NamedTuple):
@@ -89,6 +92,7 @@ def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     if name in ("sqrt", "pow") and base.guard and not operands[-1].constant >= 1:
         return [_Value(True, met=base.met | _met(operands[1:]) | {("root", name)})]
     met = _met(operands) | (set() if regularity == SMOOTH else {(kind, name)})
+    met |= {("rounding", name)} if name in _ROUNDINGS else set()
     guard = base.guard or operands[-1].guard if name in ("mul", "min") else ""
     return [_Value(True, met=met, guard=guard)] * count
 
@@ -96,7 +100,7 @@ def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
 def _classified(equation: JaxprEqn, operands: list[_Value]) -> tuple[str, Regularity]:
     """An operation's name, and its regularity in those operands that move."""
     name, moves = equation.primitive.name, [x.moves for x in operands]
-    label, regularity = equation.params.get("name", name), traits(equation).regularity
+    label, row = equation.params.get("name", name), traits(equation)
     if (kink := kink_name(equation)) == "interp":  # which is linear in its values
         return kink, KINKED if any(moves[:2]) else SMOOTH
     if kink or label in _CONTINUOUS:
@@ -104,11 +108,12 @@ def _classified(equation: JaxprEqn, operands: list[_Value]) -> tuple[str, Regula
     # A function with a derivative rule of its own, such as softplus, has the last word.
     # But if it is plainly kinked, as relu6 is, no window can be put inside it.
     if name in ("custom_jvp_call", "custom_vjp_call"):
-        return name, JUMPING if regularity == KINKED else SMOOTH
+        return name, JUMPING if row.elementwise and row.regularity == KINKED else SMOOTH
     # A path spends no time where a test for NaN or for one number holds. But two moving
     # numbers can stay equal, as y and max(y, 0) do in the derivative of that.
     on_null_set = name in ("ne", "is_finite") or (name == "eq" and not all(moves))
-    return name, SMOOTH if on_null_set else regularity
+    # A kink for which there is no rule is treated as warily as a jump.
+    return name, SMOOTH if on_null_set or row.regularity == SMOOTH else JUMPING
 
 
 def _constant(literal: Literal) -> _Value:

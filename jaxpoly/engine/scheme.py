@@ -71,7 +71,7 @@ class Scheme(eqx.Module):
             kind = "general" if model.noise == "general" else "commutative"
             solver = solver_for(method, kind)
             if isinstance(self._equation, Fields):
-                self.rough = RoughFields.of(self._equation, t0, y0, solver.calculus)
+                self.rough = RoughFields.of(self.fields, t0, y0, solver._mean_calculus)
             if self.rough and self.rough.has_root and solver._passes_roots:
                 self._equation = self.fields.map(with_flat_roots)
             rule = Partial(_by_solver, solver, self.fields, self.rough, t0)

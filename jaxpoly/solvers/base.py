@@ -72,6 +72,11 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
         and `.H`, and `.K` or None.
         """
 
+    @property
+    def _mean_calculus(self) -> str:
+        """The calculus in which a step's mean holds no slope of the diffusion."""
+        return self.calculus
+
     def strong_order(self, terms: Any) -> float:
         return 0.5 if self.noise == "general" else 1.0
 
@@ -146,7 +151,7 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
     ) -> State:
         """`y1`, with derivatives that count the fields' kinks and jumps, or warn."""
         y = y0[0] if adjoint else y0  # that equation is only solved for a derivative
-        if not (rough := RoughFields.of(fields, t, y, self.calculus)):
+        if not (rough := RoughFields.of(fields, t, y, self._mean_calculus)):
             return y1
         limits = list(rough.limits(fields, t, y))
         if adjoint:

@@ -42,6 +42,11 @@ class Borrowed(AbstractSolver):
         return "ito" if is_ito else "stratonovich"
 
     @property
+    def _mean_calculus(self) -> str:
+        is_milstein = isinstance(self.solver, diffrax.StratonovichMilstein)
+        return "ito" if is_milstein else self.calculus
+
+    @property
     def uses_K(self) -> bool:
         needed = getattr(self.solver, "minimal_levy_area", None)
         return needed is diffrax.AbstractSpaceTimeTimeLevyArea

@@ -31,6 +31,10 @@ class Euler(AbstractSolver):
 class Milstein(AbstractSolver):
     """y + h f_0 + f_W + ½ f_W′f_W, of strong order 1 for commuting noise."""
 
+    @property
+    def _mean_calculus(self) -> str:
+        return "ito"
+
     def advance(
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
     ) -> tuple[State, None]:

@@ -26,6 +26,7 @@ from .._compiler import (
     Roughness,
     Switches,
     Window,
+    at_probes,
     corrected,
     has_custom_vjp,
     roughness,
@@ -69,7 +70,7 @@ class RoughFields(eqx.Module):
     """Where an equation is rough as it was written, and what a method makes of that.
 
     Attributes:
-        calculus: The method's.
+        calculus: That in which the mean of a step holds no slope of the diffusion.
     """
 
     drift: Roughness = eqx.field(static=True)
@@ -114,7 +115,7 @@ class RoughFields(eqx.Module):
                 y1 = corrected(y1, _platen_if_near, y1, *step)
             y1 = corrected(y1, _diffusion_kinks, *step, order=2)
         if self.drift.kink or self.drift.jump:
-            # The Itô methods, Euler's and Milstein's, read the drift only at the start.
+            # Euler's and Milstein's methods read the drift only at the step's start.
             moves = self.drift.jump and self.calculus != "ito"
             term = _missed_flow if moves else missed_integral
             step = fields.drift, fields, t, y0, y1, areas
@@ -124,24 +125,23 @@ class RoughFields(eqx.Module):
     def limits(self, fields: Fields, t: Array, y: State) -> Limits:
         """The orders of derivative that may still be wrong, and what to say of each."""
         yield from limits("The drift", self.drift, fields.drift, t, y)
-        noise, lost = fields.along(fields.ones(y)), fields.calculus != self.calculus
+        noise = fields.along(fields.ones(y))
         if self.diffusion.jump:
             yield 1, _DIFFUSION_JUMPS.format(self.diffusion.jump)
         else:
-            yield from limits("The diffusion", self.diffusion, noise, t, y, lost)
+            yield from limits("The diffusion", self.diffusion, noise, t, y)
 
 
-def limits(
-    what: str, rough: Roughness, f: Field, t: Array, y: State, lost: int = 0
-) -> Limits:
-    """The same for one function, of which the method takes `lost` derivatives."""
+def limits(what: str, rough: Roughness, f: Field, t: Array, y: State) -> Limits:
+    """The same for one function of (t, y)."""
     if rough.root:
         yield 1, _ROOT.format(what, rough.root)
     elif first := rough.jump or rough.kink:
         # No window fits an equality, which has no other side.
         limit = 1 if first == "eq" else 2 if rough.jump else 3
         unhandled = Switches(f, t, y).unhandled.items()
-        worse = {name: max(n - lost, 1) for name, n in unhandled if n < limit}
+        # The root of a kink, as of a table of variances, is harmless away from zero.
+        worse = {x: n for x, n in unhandled if n < limit and "of a kink" not in x}
         orders = {f"`{first}`": limit} | worse
         yield from ((n, _TOO_HIGH.format(what, name, n)) for name, n in orders.items())
 
@@ -184,9 +184,15 @@ def _gaps_and_units(
     )
     # The drift is read on both sides, since it may be zero on the path's own.
     across = fields.noise(t, y, fields.ones(y))
-    sides = (combine((1, y), (side * root(h), across)) for side in (-2, 2))
-    up, down = (squares(_DRIFT_WEIGHT * h, fields.drift(t, z)) for z in sides)
-    spreads = jax.tree.map(lambda a, *b: root(a + jnp.maximum(*b)), noise, up, down)
+    sides = jax.vmap(lambda x: combine((1, y), (x * root(h), across)))(
+        jnp.array([-2, 2], h.dtype)
+    )
+    drifts = at_probes(lambda z: fields.drift(t, z), sides)
+    pushes = jax.vmap(lambda f: squares(_DRIFT_WEIGHT * h, f))(drifts)
+    spreads = [root(a + b.max(axis=0)) for a, b in zip(noise, pushes, strict=True)]
+    if roughness(lambda y: f(t, y, *w), y).rounding:
+        # Its gap is to the nearest whole number, so a wider window would be cut short.
+        spreads = [jnp.minimum(x, 0.5 / _HALF_WIDTH) for x in spreads]
     return gaps(y), [ratio(jnp.ones_like(x), x) for x in spreads]
 
 
@@ -201,7 +207,7 @@ def _missed_flow(*step: Any) -> State:
     """The same for the drift, where the term also moves the rest of the step.
 
     The tangent then grows by the exponential of the local time, here by the midpoint
-    rule. With the first power alone, its bias on dry friction is several times as large.
+    rule. With the first power alone, dry friction's bias is several times as large.
     """
     integral = jax.jit(_along_parabola(*step))
     return integral(combine((0.5, integral(combine((0, step[3]))))))

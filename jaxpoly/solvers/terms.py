@@ -16,7 +16,7 @@ from ..brownian.areas import Areas
 from .fields import Fields, Noise, State, as_fields
 
 _CONVERTED = (
-    "The diffusion puts the state through `{}`, so the drift from to_stratonovich may "
+    "The fields put the state through `{}`, so the drift from to_stratonovich may "
     "jump, and these derivatives miss that. Use jaxpoly.LogODE() or Splitting(), with "
     "any adjoint but BacksolveAdjoint."
 )
@@ -207,7 +207,8 @@ class _StratonovichDrift(eqx.Module):
         if not self.warns or _is_built_in(self.terms):
             return drift
         rough = roughness(lambda y: fields.noise(t, y, fields.ones(y)), y)
-        limits = [(1, _CONVERTED.format(name)) for name in rough if name]
+        names = *rough, roughness(lambda y: fields.drift(t, y), y).jump
+        limits = [(1, _CONVERTED.format(name)) for name in names if name]
         return warn_if_differentiated(drift, limits[:1])
 
 

@@ -77,10 +77,31 @@ def solve(terms, solver, y0, steps=32, t0=0.0, t1=1.0, **options):
     ).ys[-1]
 
 
-def test_a_kinked_diffusion():
-    """The step's own derivative is 0.47, for 0.17."""
-    delta = jax.jacfwd(lambda y0: mean(bowl, sde(zero, kinked), y0, method="milstein"))
-    assert delta(0.2) == pytest.approx(exact(zero, kinked, bowl)(0.2, 1), abs=0.005)
+def ito_drift(drift, diffusion, calculus):
+    half = 0 if calculus == "ito" else 0.5
+    return lambda y: drift(y) + half * np.gradient(diffusion(y), y) * diffusion(y)
+
+
+@pytest.mark.parametrize(
+    ("calculus", "method"),
+    [
+        ("ito", "linear"),
+        pytest.param("stratonovich", "milstein", marks=pytest.mark.slow),
+    ],
+)
+def test_a_kinked_diffusion(calculus, method):
+    def end(y0):
+        return mean(jnp.sum, sde(zero, kinked, calculus), y0, 32, method=method)
+
+    truth = exact(ito_drift(zero, kinked, calculus), kinked, lambda y: y)(0.2, 1)
+    assert jax.jacfwd(end)(0.2) == pytest.approx(truth, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_staircase_finer_than_the_noise_of_a_step():
+    model = sde(lambda y: -jnp.round(20 * y) / 20, one)
+    delta = jax.jacfwd(lambda y0: mean(jnp.sum, model, y0, 64, method="splitting"))
+    assert delta(0.5) == pytest.approx(np.exp(-1), rel=0.02)
 
 
 def test_the_time_above_a_level():
@@ -108,8 +129,8 @@ def test_the_time_above_a_level():
         (lambda y: lax.cond(True, abs, zero, y), {"kink": "abs"}),
         (lambda y: jnp.sqrt(2 * jnp.clip(y, 0)), {"root": "sqrt"}),
         (lambda y: jax.nn.relu(y) ** 0.8 * abs(y), {"root": "pow", "kink": "abs"}),
-        (lambda y: y.astype(int), {"jump": "convert_element_type"}),
-        (jax.grad(lambda y: jnp.maximum(y, 0)), {"kink": "max", "jump": "eq"}),
+        (jnp.floor, {"jump": "floor", "rounding": "floor"}),
+        (lambda y: y == jnp.maximum(y, 0), {"kink": "max", "jump": "eq"}),
     ],
 )
 def test_operations_are_named(function, expected):
@@ -126,8 +147,14 @@ def test_interp_with_a_value_beyond_its_knots_may_jump():
         (zero, lambda y: jnp.where(y < 0, 1, 2), 1, "diffusion .* `lt`"),
         (zero, lambda y: jnp.sqrt(jnp.maximum(y, 0)), 1, "`sqrt`"),
         (lambda y: lax.polygamma(1.0, y), one, 1, "`polygamma`"),
+        pytest.param(
+            zero,
+            lambda y: kinked(y) ** 0.5,
+            3,
+            "diffusion .* `m",
+            marks=pytest.mark.slow,
+        ),
         (friction, one, 2, "drift .* `sign`"),
-        pytest.param(abs, one, 3, "drift .* `abs`", marks=pytest.mark.slow),
     ],
 )
 def test_a_derivative_that_may_be_wrong_warns_and_lower_ones_do_not(
@@ -186,22 +213,19 @@ def test_dry_friction_in_its_start_and_in_its_threshold(method, dtype, mode):
 @pytest.mark.parametrize(
     ("drift", "diffusion", "calculus", "method"),
     [
-        (zero, kinked, "ito", "splitting"),
-        (lambda y: -abs(y), one, "ito", "log_ode"),
+        (zero, kinked, "ito", "linear"),
+        (lambda y: -abs(y), one, "ito", "splitting"),
         (zero, kinked, "stratonovich", "linear"),
     ],
 )
 def test_second_derivatives_through_kinks(drift, diffusion, calculus, method):
-    def ito_drift(y):
-        slope = np.gradient(diffusion(y), y) * (calculus != "ito")
-        return drift(y) + slope * diffusion(y) / 2
-
     def price(y0):
         model = sde(drift, diffusion, calculus)
         return mean(bowl, model, y0, 32, 2**15, method=method)
 
-    gamma = jax.jit(jax.hessian(price))(0.4)
-    assert gamma == pytest.approx(exact(ito_drift, diffusion, bowl)(0.4, 2), rel=0.03)
+    gamma = jax.jit(jax.jacfwd(jax.jacfwd(price)))(0.4)
+    truth = exact(ito_drift(drift, diffusion, calculus), diffusion, bowl)(0.4, 2)
+    assert gamma == pytest.approx(truth, rel=0.03)
 
 
 @pytest.mark.slow
