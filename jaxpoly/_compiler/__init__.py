@@ -12,7 +12,7 @@ from .jaxprs import at_probes, debugging, equations, has_custom_vjp, reads, trac
 from .orders import from_order, warn_if_differentiated
 from .primitives import is_smooth
 from .reuse import Reused
-from .roughness import Roughness, roughness, with_flat_roots
+from .roughness import Roughness, roughness, with_flat_roots, without_checks
 from .scalariser import LARGEST_STATE, scalarise
 from .staging import is_library_code, stage, widest
 from .stand_ins import exact_before_jumps, rounds_before_jump, with_stand_ins
@@ -74,4 +74,5 @@ __all__ = [
     "widest",
     "with_flat_roots",
     "with_stand_ins",
+    "without_checks",
 ]

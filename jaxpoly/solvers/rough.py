@@ -26,11 +26,11 @@ from .._compiler import (
     Roughness,
     Switches,
     Window,
-    at_probes,
     corrected,
     has_custom_vjp,
     roughness,
     with_flat_roots,
+    without_checks,
 )
 from .._math.special import ratio, root
 from .._trees import combine
@@ -109,6 +109,7 @@ class RoughFields(eqx.Module):
         The fields are pytrees of arrays. `sign` is −1 if they run backwards in time.
         """
         ito = sign if fields.calculus == "ito" else 0
+        fields = fields.map(without_checks)
         if self.diffusion.kink or self.diffusion.jump:
             step = fields, ito, t, y0, areas
             if fields.calculus != self.calculus:
@@ -184,12 +185,9 @@ def _gaps_and_units(
     )
     # The drift is read on both sides, since it may be zero on the path's own.
     across = fields.noise(t, y, fields.ones(y))
-    sides = jax.vmap(lambda x: combine((1, y), (x * root(h), across)))(
-        jnp.array([-2, 2], h.dtype)
-    )
-    drifts = at_probes(lambda z: fields.drift(t, z), sides)
-    pushes = jax.vmap(lambda f: squares(_DRIFT_WEIGHT * h, f))(drifts)
-    spreads = [root(a + b.max(axis=0)) for a, b in zip(noise, pushes, strict=True)]
+    sides = (combine((1, y), (side * root(h), across)) for side in (-2, 2))
+    up, down = (squares(_DRIFT_WEIGHT * h, fields.drift(t, z)) for z in sides)
+    spreads = jax.tree.map(lambda a, *b: root(a + jnp.maximum(*b)), noise, up, down)
     if roughness(lambda y: f(t, y, *w), y).rounding:
         # Its gap is to the nearest whole number, so a wider window would be cut short.
         spreads = [jnp.minimum(x, 0.5 / _HALF_WIDTH) for x in spreads]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._compiler import Roughness, corrected, roughness
+from .._compiler import Roughness, corrected, roughness, without_checks
 from .._trees import combine, replaced
 from ..engine.scheme import Scheme
 from ..engine.times import Times
@@ -101,13 +101,20 @@ class _RoughIntegral(Integral):
         self.f, self.rough, self.fields = f, rough, None
 
     def specialised(self, scheme: Scheme) -> AbstractTracker:
-        return replaced(self, fields=scheme.fields)
+        return replaced(self, fields=scheme.fields.map(without_checks))
 
     def limits(self, t0: Array, y0: State) -> Limits:
         return limits("Integral's f", self.rough, self.f, t0, y0)
 
     def update(self, carried: PyTree, step: Step) -> PyTree:
-        inputs = self.f, self.fields, step.t, step.y0, step.y1, step.areas
+        inputs = (
+            without_checks(self.f),
+            self.fields,
+            step.t,
+            step.y0,
+            step.y1,
+            step.areas,
+        )
         total, order = super().update(carried, step), 1 if self.rough.jump else 2
         return corrected(total, missed_integral, *inputs, order=order)
 

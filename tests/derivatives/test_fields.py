@@ -1,6 +1,7 @@
 """Derivatives through fields with kinks and jumps, against the backward equation."""
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax
@@ -98,6 +99,15 @@ def test_a_kinked_diffusion(calculus, method):
 
 
 @pytest.mark.slow
+def test_a_check_that_the_paths_pass_does_not_fire_in_a_derivative():
+    model = sde(lambda y: friction(eqx.error_if(y, y > 50, "too high")), one)
+    delta = jax.jacfwd(lambda y0: mean(jnp.sum, model, y0, 32, method="euler"))
+    assert delta(0.5) == pytest.approx(
+        exact(friction, one, lambda y: y)(0.5, 1), rel=0.03
+    )
+
+
+@pytest.mark.slow
 def test_a_staircase_finer_than_the_noise_of_a_step():
     model = sde(lambda y: -jnp.round(20 * y) / 20, one)
     delta = jax.jacfwd(lambda y0: mean(jnp.sum, model, y0, 64, method="splitting"))
@@ -122,6 +132,7 @@ def test_the_time_above_a_level():
         (lambda y: jnp.where(y == 0, 1, jnp.sin(y) / y), {}),
         (lambda y: jnp.interp(y, KNOTS, VOLS) ** 0.5, {"kink": "interp"}),
         (lambda y: jax.nn.softmax(y * VOLS), {}),
+        (lambda y: eqx.error_if(y, y < 0, "negative"), {}),
         (jax.nn.relu6, {"jump": "custom_jvp_call"}),
         (jax.nn.leaky_relu, {"kink": "leaky_relu"}),
         (lambda y: jnp.sqrt(jnp.maximum(y, 0.1)), {"kink": "max"}),
