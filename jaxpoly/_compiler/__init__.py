@@ -11,8 +11,8 @@ from .forward_mode import compiled
 from .jaxprs import at_probes, debugging, equations, has_custom_vjp, reads, trace
 from .orders import from_order, warn_if_differentiated
 from .primitives import is_smooth
+from .regularity import Roughness, roughness, with_flat_roots, without_checks
 from .reuse import Reused
-from .roughness import Roughness, roughness, with_flat_roots, without_checks
 from .scalariser import LARGEST_STATE, scalarise
 from .staging import is_library_code, stage, widest
 from .stand_ins import exact_before_jumps, rounds_before_jump, with_stand_ins

@@ -156,7 +156,7 @@ def _unchecked(equation: JaxprEqn, operands: list, in_check: bool = False) -> li
         return jaxprs.apply(equation, operands)
     body = jaxprs.bodies(equation)[0]  # of a `cond`, the branch in which all is well
     inputs = [*body.constants, *operands[name == "cond" :]]
-    return jaxprs.interpret(body.jaxpr, inputs, lambda *x: _unchecked(*x, in_check))
+    return jaxprs.interpret(body.jaxpr, inputs, lambda e, x: _unchecked(e, x, in_check))
 
 
 def _flattened(equation: JaxprEqn, operands: list) -> list:
