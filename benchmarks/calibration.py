@@ -235,18 +235,18 @@ def g2():
     c.table("G2++ bonds, 2¹⁹ Sobol paths of 120 steps", ["Years", *ends], rows)
 
 
-EXPIRIES, NODES = np.array([0.25, 0.5, 1, 2]), np.array([60.0, 85, 100, 115, 150])
+EXPIRIES = np.array([0.25, 0.5, 1, 2])
 STRIKES = 100 * np.exp(0.2 * np.sqrt(EXPIRIES[:, None]) * np.linspace(-1.5, 1.2, 10))
+NODES = STRIKES[:, [0, 2, 5, 7, 9]]  # of the table, where each expiry has quotes
 
 
 def _dupire(table):
     """Calls from Dupire's equation, by Crank–Nicolson after a few implicit steps."""
     K = np.linspace(0, 500, 5001)
     calls, found = np.maximum(100 - K, 0), []
-    for length, row, strikes in zip(
-        np.diff(EXPIRIES, prepend=0), table, STRIKES, strict=True
-    ):
-        weight = (np.interp(K, NODES, row) * K / 0.1) ** 2 / 2 * length / 400
+    periods = zip(np.diff(EXPIRIES, prepend=0), NODES, table, STRIKES, strict=True)
+    for length, nodes, row, strikes in periods:
+        weight = (np.interp(K, nodes, row) * K / 0.1) ** 2 / 2 * length / 400
         weight[-1] = 0
         bands = [np.roll(-weight, 1), 1 + 2 * weight, np.roll(-weight, -1)]
         for step in range(200):
@@ -278,11 +278,14 @@ def local_volatility():
     truth = 0.2 + np.outer([1, 0.85, 0.7, 0.6], [0.15, 0.05, 0, -0.025, -0.01])
     calls = _dupire(truth)
     vols, vegas = _implied(calls)
+
+    def diffusion(t, S, table):
+        row = jnp.searchsorted(EXPIRIES[:-1], t)
+        return S * jnp.interp(S, jnp.asarray(NODES)[row], table[row])
+
     model = jp.SDE(
         lambda t, S, table: 0.0,
-        lambda t, S, table: (
-            S * jnp.interp(S, NODES, table[jnp.searchsorted(EXPIRIES[:-1], t)])
-        ),
+        diffusion,
         np.full_like(truth, 0.3),
         calculus="ito",
         jump_ts=EXPIRIES[:-1],
@@ -292,7 +295,7 @@ def local_volatility():
         return jnp.maximum(STRIKES - ys[:, None], 0) + 100 - STRIKES
 
     def residuals(model, key):
-        sizes = {"paths": 2**13, "steps": 64, "sampler": "sobol", "save_at": EXPIRIES}
+        sizes = {"paths": 2**14, "steps": 192, "sampler": "sobol", "save_at": EXPIRIES}
         prices = jp.expectation(
             payoff, model, 100.0, 2.0, key=key, method="euler", **sizes
         )
