@@ -295,6 +295,7 @@ def test_curves_under_jit_and_vmap():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_risk_through_options_has_the_kinks_term():
     """With residuals left, the Hessian needs the second derivative of a call."""
     expiries, strikes = np.repeat([0.5, 2], 3), np.tile([0.8, 1, 1.3], 2)
@@ -305,7 +306,7 @@ def test_risk_through_options_has_the_kinks_term():
         return y0 * np.exp(mu * expiries) * ndtr(d) - strikes * ndtr(d - width)
 
     def fitted(prices):
-        sizes = {"key": KEY, "paths": 2**14, "steps": 1}
+        sizes = {"key": KEY, "paths": 2**18, "steps": 1}
         fit = jp.fit_options(
             expiries, strikes, prices, model=jp.GBM(0.01, 0.5), y0=0.7, **sizes
         )
