@@ -6,8 +6,9 @@ tie. One that has kinks is written as a sum of terms in max(gap, 0).
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
@@ -86,47 +87,84 @@ def kink_name(equation: JaxprEqn) -> str | None:
     return name if name in kinks.split() else None
 
 
-def with_kinks(
-    name: str,
-    equation: JaxprEqn,
-    bend: Callable,
-    plain: Array,
-    soft: Array,
-    *operands: Array,
-) -> Array:
-    """An operation's result, with `bend(gap)` added for each max(gap, 0) in it.
+class Rival(NamedTuple):
+    """One of the values that a maximum is taken of.
 
-    `soft` is the result with its operands' own such terms, and `plain` is without. That
-    serves at an exact tie, as between two options that are both worthless: the tie's
-    term counts the paths on one side of their kinks, and theirs count the other side.
+    Attributes:
+        active: Where it varies with the path, and does not rest on some level.
+        terms: The terms for the kinks that it has come through.
     """
-    (x, *others), sign = operands, -1 if name.endswith("min") else 1
 
-    def larger(a: Array, b: Array) -> Array:
-        return jnp.maximum(a, b) + bend(a - b)
+    value: Array
+    active: Array
+    terms: Array
 
-    if name in ("max", "min"):
-        return jnp.where(x == others[0], plain, soft + sign * bend(x - others[0]))
-    if name in ("abs", "relu"):
-        return jnp.where(x == 0, plain, soft + (2 if name == "abs" else 1) * bend(x))
-    if name == "clamp":
-        return soft + bend(x - others[0]) - bend(others[0] - others[1])
+
+def with_kinks(
+    name: str, equation: JaxprEqn, bend: Callable, sided: bool, operands: list[Rival]
+) -> tuple[Array, Array | None]:
+    """The terms for an operation's own kinks, and where its result is active.
+
+    `bend(gap)` is the term for max(gap, 0). If `sided`, a kink at which the result
+    comes to rest is counted on its resting side alone. All that follows then sees the
+    value at the kink itself, so that no other kink can lie within the window.
+    """
+    x, sign = operands[0].value, -1 if name.endswith("min") else 1
+    if name == "abs":
+        return 2 * bend(x), None
     if name == "interp":
-        return soft + _interp_bends(equation, bend, x, *others)
-    if name in ("cummax", "cummin"):
-        axis, reverse = equation.params["axis"], equation.params["reverse"]
-        return sign * lax.associative_scan(larger, sign * x, reverse, axis)
+        return _interp_bends(equation, bend, *(each.value for each in operands)), None
+    if name == "clamp":
+        return bend(x - operands[1].value) - bend(
+            operands[1].value - operands[2].value
+        ), None
 
-    axes = equation.params["axes"]
-    rows = jnp.moveaxis(sign * x, axes, range(len(axes))).reshape(-1, *plain.shape)
-    tied = (rows == sign * plain[None]).sum(axis=0) != 1
-    # Entries that rest on one floor are one rival, and not several.
-    lowest = rows == rows.min(axis=0, keepdims=True)
-    rows = jnp.where(lowest & (lowest.cumsum(axis=0) > 1), -jnp.inf, rows)
-    while (half := len(rows) // 2) > 0:  # a tournament
-        winners = larger(rows[:half], rows[half : 2 * half])
-        rows = jnp.concatenate([winners, rows[2 * half :]])
-    return jnp.where(tied, plain, sign * rows[0])
+    def larger(a: Rival, b: Rival) -> Rival:
+        first, second = a.value >= b.value, b.value >= a.value
+        active = (first & a.active) | (second & b.active)
+        share = (
+            jnp.where(active, jnp.where(a.active & b.active, 1, 0), 2) if sided else 1
+        )
+        terms = jnp.where(first, a.terms, 0) + jnp.where(second, b.terms, 0)
+        terms += jnp.where(first & second, 0, share * bend(a.value - b.value))
+        return Rival(jnp.where(first, a.value, b.value), active, terms)
+
+    if name.startswith("cum"):
+        rivals = Rival(sign * x, operands[0].active, jnp.zeros_like(x))
+        params = equation.params
+        best = lax.associative_scan(larger, rivals, params["reverse"], params["axis"])
+        return sign * best.terms, best.active
+    rows = _as_rows(name, equation, operands)
+    rivals = Rival(sign * rows.value, rows.active, jnp.zeros_like(rows.value))
+    while (half := len(rivals.value) // 2) > 0:  # a tournament
+        a, b, rest = (
+            Rival(*parts)
+            for parts in zip(
+                *(jnp.split(x, [half, 2 * half]) for x in rivals), strict=True
+            )
+        )
+        rivals = Rival(*map(jnp.concatenate, zip(larger(a, b), rest, strict=True)))
+    terms = sign * rivals.terms[0]
+    if sided:
+        # JAX shares a derivative out among the rivals that tie, as worthless options
+        # do. Each one's own kink counts in full, since it would break the tie.
+        tied = (sign * rows.value == rivals.value) & ~rows.active
+        count = jnp.maximum(tied.sum(axis=0, dtype=terms.dtype), 1)
+        terms += jnp.where(tied, rows.terms, 0).sum(axis=0) * (1 - 1 / count)
+    return terms, rivals.active[0]
+
+
+def _as_rows(name: str, equation: JaxprEqn, operands: list[Rival]) -> Rival:
+    """The rivals along a new first axis."""
+    if name == "relu":
+        operands = [*operands, jax.tree.map(jnp.zeros_like, operands[0])]
+    if not name.startswith("reduce"):
+        return jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x)), *operands)
+    axes, shape = equation.params["axes"], jaxprs.avals(equation.outvars)[0].shape
+    return jax.tree.map(
+        lambda x: jnp.moveaxis(x, axes, range(len(axes))).reshape(-1, *shape),
+        operands[0],
+    )
 
 
 def _interp_bends(

@@ -29,7 +29,7 @@ from jaxtyping import Array, PyTree
 from . import jaxprs
 from .flipping import Switch, flipping_terms
 from .primitives import JUMPING, SMOOTH, traits
-from .rewrites import as_comparisons, kink_name, with_kinks
+from .rewrites import Rival, as_comparisons, kink_name, with_kinks
 from .windows import TIE, Bandwidth, Window
 
 _FAR = 1e4  # a gap, in its own units, that no window reaches
@@ -37,6 +37,7 @@ LONGEST_UNROLLED = 300  # a year of daily dates; a longer loop is too slow to un
 # Up to this many switches that multiply each other are flipped. That is exact even if
 # two of them are one comparison written twice, which the local rule only approximates.
 _FEW_SWITCHES = 64
+_SIDED = 1.6  # times wider, a boundary kernel has the bias of the two-sided one
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "lt_to": -1, "le_to": -1}
 _COMPARISONS |= {"eq": 0, "eq_to": 0, "ne": 0}
@@ -68,8 +69,8 @@ class _Value:
         moves: Whether it varies continuously with the path.
         switches: The comparisons that it depends on.
         risky: Whether it may be NaN, or have an infinite slope, on some paths.
-        kinks: How many kinks lie behind it, one within another.
-        squared: The soft copy for a square, in which a kink at zero is smooth.
+        kinked: Whether a kink lies behind it.
+        active: Where it moves, if a kink leaves it resting on a level elsewhere.
         name: For a boolean, its number among all the booleans.
     """
 
@@ -79,8 +80,8 @@ class _Value:
     moves: bool = False
     switches: frozenset[int] = frozenset()
     risky: bool = False
-    kinks: int = 0
-    squared: Any = None
+    kinked: bool = False
+    active: Any = None
     name: int = 0
 
     @property
@@ -95,6 +96,7 @@ class _Findings:
     Attributes:
         sizes: The number of entries in each comparison.
         kinks: Whether it has any.
+        nested: Whether something nonlinear follows one.
         nonlinear: Whether something nonlinear follows a jump.
         products: Whether one jump multiplies another.
         compound: Whether a gap is made of others, or has a kink of its own.
@@ -104,6 +106,7 @@ class _Findings:
 
     sizes: dict[int, int] = dataclasses.field(default_factory=dict)
     kinks: bool = False
+    nested: bool = False
     nonlinear: bool = False
     products: bool = False
     compound: bool = False
@@ -121,10 +124,13 @@ class _Findings:
 class Switches:
     """The jumps and kinks of `function(shared, path)` as `path` varies at random.
 
-    The arguments here are examples.
+    The arguments here are examples. With `wide`, a window may be wide enough to hold
+    other kinks, which `rewrites.with_kinks` then keeps out of it.
     """
 
-    def __init__(self, function: Callable, shared: PyTree, path: PyTree) -> None:
+    def __init__(
+        self, function: Callable, shared: PyTree, path: PyTree, wide: bool = False
+    ) -> None:
         shared, rest = eqx.partition(shared, eqx.is_array)
         jaxpr, constants, shapes = jaxprs.trace(
             lambda shared, path: function(eqx.combine(shared, rest), path), shared, path
@@ -133,6 +139,7 @@ class Switches:
         self._structure, self._found = jax.tree.structure(shapes), _Findings()
         first = _Pass(_AnyBandwidth(), self._found)
         jax.eval_shape(lambda *x: self._run(first, *x) and None, shared, path)
+        self._found.nested &= wide
 
     @property
     def jumps(self) -> bool:
@@ -245,9 +252,9 @@ class _Pass:
 
         switches = frozenset().union(*(x.switches for x in operands))
         risky = any(x.risky for x in operands) or _is_risky(equation, operands)
-        kinks = max(x.kinks for x in operands)
+        kinked = any(x.kinked for x in operands)
         results = [
-            _Value(x, None, None, moves and _is_real(x), switches, risky, kinks)
+            _Value(x, None, None, moves and _is_real(x), switches, risky, kinked)
             for x in jaxprs.apply(equation, plain)
         ]
         if all(_is_boolean(x.plain) for x in results):
@@ -379,6 +386,7 @@ class _Pass:
         self, equation: JaxprEqn, operands: list[_Value], results: list[_Value]
     ) -> list[_Value]:
         name, result = equation.primitive.name, results[0]
+        self._found.nested |= result.kinked and not _is_affine(equation, operands)
         gapped = [x for x in operands if x.gap is not None]
         if name in _ON_INDICATORS and len(gapped) == len(operands):
             gap = self._logic(_ON_INDICATORS[name], equation, operands)
@@ -392,19 +400,14 @@ class _Pass:
             return [self._choice(result, *operands)]
 
         self._check_linear(equation, operands)
-        is_square = name == "square" or (
-            name == "integer_pow" and equation.params["y"] > 1
-        )
-        if is_square and operands[0].squared is not None:
-            operands = [dataclasses.replace(operands[0], soft=operands[0].squared)]
         softs = self._softs(equation, operands, results)
         if result.moves and (kink := kink_name(equation)):
             return [self._kinked(kink, equation, operands, result, softs[0])]
         if any(x.moves for x in operands):
             self._check_smooth(equation, operands)
-        return [
-            dataclasses.replace(x, soft=y) for x, y in zip(results, softs, strict=True)
-        ]
+        active = _active_after(equation, operands)
+        pairs = zip(results, softs, strict=True)
+        return [dataclasses.replace(x, soft=soft, active=active) for x, soft in pairs]
 
     def _indicator(self, result: _Value, gap: Array) -> _Value:
         gap = jnp.broadcast_to(gap, jnp.shape(result.plain))
@@ -446,11 +449,7 @@ class _Pass:
         name, regularity = equation.primitive.name, traits(equation).regularity
         if name == "sort" and len(operands) == 1:
             self._found.unhandled["`sort`"] = 2
-        elif (
-            name in ("sqrt", "pow")
-            and operands[0].soft is not None
-            and self._found.kinks
-        ):
+        elif name in ("sqrt", "pow") and operands[0].kinked:
             self._found.unhandled[f"`{name}` of a kink"] = 2
         # A function with a derivative rule of its own has the last word.
         elif regularity != SMOOTH and not name.startswith("custom_"):
@@ -484,14 +483,6 @@ class _Pass:
             return [x if _is_real(x) else None for x in jaxprs.apply(equation, inputs)]
         return jaxprs.apply(equation, inputs)
 
-    def _bend(self, gap: Array) -> Array:
-        """The term for max(gap, 0)."""
-        self._found.kinks = True
-        unit = self._bandwidth.unit(gap, equality=False)
-        gap = jnp.where(jnp.isfinite(gap), gap, jnp.inf) * jnp.where(unit > 0, unit, 1)
-        window = self._bandwidth.window(gap, None, is_kink=True)
-        return jnp.where(unit > 0, window.kink(gap) / jnp.where(unit > 0, unit, 1), 0)
-
     def _kinked(
         self,
         name: str,
@@ -501,19 +492,57 @@ class _Pass:
         soft: Any,
     ) -> _Value:
         """A result that has kinks, whose soft copy without them is `soft`."""
-        soft = result.plain if soft is None else soft
-        values = [jnp.asarray(x.best) for x in operands]
-        bent = with_kinks(name, equation, self._bend, result.plain, soft, *values)
-        squared = soft if name in ("abs", "relu") else None
-        if name in ("max", "min"):
-            depths = [x.kinks for x in operands]
-            if min(depths) > 0 and max(depths) > 1:  # it may count one kink twice
-                self._found.unhandled[f"a chain of `{name}imum` over kinked values"] = 2
-            for level in (x.plain for x in operands if not x.moves):
-                squared = jnp.where(level == 0, soft, bent)
-        return dataclasses.replace(
-            result, soft=bent, kinks=result.kinks + 1, squared=squared
+        self._found.kinks = True
+        sided = bool(self._known and self._known.nested)
+
+        def bend(gap: Array) -> Array:
+            unit = self._bandwidth.unit(gap, equality=False) / (_SIDED if sided else 1)
+            scale = jnp.where(unit > 0, unit, 1)
+            gap = jnp.where(jnp.isfinite(gap), gap, jnp.inf) * scale
+            window = self._bandwidth.window(gap, None, is_kink=True)
+            term = (window._replace(side=1) if sided else window).kink(gap)
+            return jnp.where(unit > 0, term / scale, 0)
+
+        def rival(x: _Value) -> Rival:
+            value = jnp.asarray(x.best)
+            terms = jnp.zeros_like(value) if x.risky else value - x.plain
+            return Rival(value, _activity(x), terms)
+
+        terms, active = with_kinks(
+            name, equation, bend, sided, list(map(rival, operands))
         )
+        soft = (result.plain if soft is None else soft) + terms
+        return dataclasses.replace(result, soft=soft, kinked=True, active=active)
+
+
+def _activity(x: _Value) -> Array:
+    return jnp.full(jnp.shape(x.plain), x.moves) if x.active is None else x.active
+
+
+def _active_after(equation: JaxprEqn, operands: list[_Value]) -> Array | None:
+    """Where an operation's one result moves, or None if that is not known."""
+    row, (result, *others) = traits(equation), jaxprs.avals(equation.outvars)
+    if all(x.active is None for x in operands) or others:
+        return None
+    if row.elementwise:
+        each = (jnp.broadcast_to(_activity(x), result.shape) for x in operands)
+        return functools.reduce(jnp.logical_or, each)
+    if not (row.linear and jnp.issubdtype(result.dtype, jnp.floating)):
+        return None
+    counts = [
+        _activity(x).astype(result.dtype) if _is_real(x.plain) else x.plain
+        for x in operands
+    ]
+    return jaxprs.apply(equation, counts)[0] != 0
+
+
+def _is_affine(equation: JaxprEqn, operands: list[_Value]) -> bool:
+    """Whether an operation is linear, with coefficients that all the paths share."""
+    name = equation.primitive.name
+    varying = [i for i, x in enumerate(operands) if x.moves or x.switches]
+    if name in ("mul", "dot_general", "div"):
+        return varying == [0] or (varying == [1] and name != "div")
+    return traits(equation).linear and set(varying) <= set(_data(equation))
 
 
 def _takes_reals(equation: JaxprEqn) -> bool:

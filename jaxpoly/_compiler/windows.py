@@ -44,7 +44,8 @@ class Window(NamedTuple):
 
     Attributes:
         sharpness: One over the window's half-width, or 0 for no window.
-        side: ±1 to use only the gaps of that sign, or 0 to use both.
+        side: ±1 to use only the gaps of that sign, or 0 to use both. At a kink, ±1
+            gives each side its own boundary kernel, and takes their mean.
         continuous: Whether the branches meet at the switch, so that it is only a kink.
     """
 
@@ -79,7 +80,10 @@ class Window(NamedTuple):
 
     def kink(self, gap: Array) -> Array:
         """What max(gap, 0) lacks."""
-        return self._second_order(gap, False) / 2 * change(gap) ** 2
+        side = jnp.asarray(self.side, gap.dtype)
+        apart = side != 0
+        density = self._second_order(jnp.where(apart, side * abs(gap), gap), False)
+        return jnp.where(apart, 1 / 4, 1 / 2) * density * change(gap) ** 2
 
     def jump(self, gap: Array, size: Array) -> Array:
         """What `size` · (gap > 0) lacks. A branch may be NaN where it is not taken."""

@@ -83,8 +83,11 @@ def extreme_indices(tree: PyTree) -> Any:
 
 def extreme_paths(model: AbstractModel, y0: State) -> list[tuple[AbstractModel, State]]:
     """The model and start of each of those paths, or of the first if not yet known."""
-    traced = _checks.is_traced(per_path_arrays((model, y0)))
-    indices = [0] if traced else np.unique(extreme_indices((model, y0)))
+    if not (arrays := per_path_arrays((model, y0))):
+        return [(model, y0)]
+    indices = (
+        [0] if _checks.is_traced(arrays) else np.unique(extreme_indices((model, y0)))
+    )
     return [of_path((model, y0), int(i)) for i in indices]
 
 

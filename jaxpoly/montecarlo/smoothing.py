@@ -152,7 +152,7 @@ def _sample_softened(
     shared, paths, failed, report = _solved(block, problem, payoff, replays)
 
     def one_path(path: PyTree) -> PyTree:
-        switches = Switches(_functional, shared, path)
+        switches = Switches(_functional, shared, path, wide=True)
         return switches.softened(Replayed(choices), shared, path)
 
     return Sample(jax.vmap(one_path)(paths), failed, report)
@@ -185,7 +185,7 @@ def _no_pilot(problem: Problem, payoff: Callable, smoothing: Array) -> list:
 def _measured(shared: PyTree, paths: PyTree, total: int, smoothing: Array) -> list:
     def one_path(path: PyTree) -> list:
         bandwidth = Measured(total, smoothing)
-        Switches(_functional, shared, path).softened(bandwidth, shared, path)
+        Switches(_functional, shared, path, wide=True).softened(bandwidth, shared, path)
         return jax.tree.map(jnp.asarray, bandwidth.choices)
 
     return jax.vmap(one_path, out_axes=None, axis_name=PILOT_AXIS)(paths)

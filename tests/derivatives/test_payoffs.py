@@ -100,7 +100,8 @@ def with_kinks(ys):
         call(ys),
         jnp.minimum(S, 95) * ys[0] / 100,
         abs(S - 100),
-        jnp.clip(S, 90, 115),
+        jnp.clip(S, 100, 105),  # two kinks within one window
+        jnp.minimum(jnp.maximum(S - 95, 0) / 2, 4),
         lax.clamp(90.0, S, 115.0),
         jax.nn.relu(S - 100) ** 2 / 20,
         jnp.interp(S, KNOTS, np.array([0.0, 10, 4, 20])),
@@ -108,6 +109,7 @@ def with_kinks(ys):
         lax.cummax(ys).sum(),
         jnp.maximum(ys - 105, 0).max(),  # ties where all are worthless
         jnp.maximum(call(ys), 0),
+        functools.reduce(jnp.maximum, jnp.maximum(ys - 105, 0)),
     ]
 
 
@@ -253,10 +255,6 @@ def test_a_jump_in_a_trackers_value():
     assert_agrees(found, *(x[:2] for x in greeks(lambda ys: jnp.all(ys > 90))))
 
 
-def best_of_three(ys):
-    return functools.reduce(jnp.maximum, jnp.maximum(ys - 105, 0))
-
-
 def halvings(ys):
     return lax.while_loop(lambda x: x > 1, lambda x: x / 2, ys[-1])
 
@@ -268,7 +266,6 @@ def halvings(ys):
         (halvings, {}, 1, "`while`"),
         (lambda ys: jnp.sort(ys)[1], {}, 2, "`sort`"),
         pytest.param(lambda ys: jnp.all(ys > 90), {}, 2, "another jump", marks=slow),
-        pytest.param(best_of_three, {}, 2, "a chain of `maximum`", marks=slow),
         pytest.param(call, {}, 3, "third derivative", marks=slow),
         pytest.param(
             lambda ys, x: x["alive"][-1],

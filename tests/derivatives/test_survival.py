@@ -120,9 +120,7 @@ def test_smoothing_keeps_the_mean_minimum_of_a_gaussian_walk(unit, overshoot):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("lower", "upper", "strike"), [(90, None, 100), (85, 130, 100)]
-)
+@pytest.mark.parametrize(("lower", "upper", "strike"), [(90, None, 100), (85, 130, 85)])
 def test_the_gamma_of_a_knock_out_call(lower, upper, strike):
     def call(y0):
         def payoff(ys, alive):
