@@ -1,14 +1,12 @@
 """Derivatives through fields with kinks and jumps, against finite differences."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxpoly as jp
 
-from .common import machine, race, rms, table
+from .common import machine, rms, table
 from .references import backward_equation
 
 METHODS, KEYS, PATHS = ("log_ode", "splitting", "euler"), 8, 2**16
@@ -132,19 +130,8 @@ def dry_friction():
     )
 
 
-def cost():
-    def price(y0):
-        return mean(call, driftless(skew), y0, jax.random.key(0), steps=16)
-
-    functions = {"Price": price, "Delta": jax.grad(price), "Gamma": jax.hessian(price)}
-    calls = {name: partial(jax.jit(f), 100.0) for name, f in functions.items()}
-    rows = ((name, x.first, 1e3 * x.best) for name, x in race(calls, 3).items())
-    table("Local volatility's cost", ["", "First call, s", "Later, ms"], rows)
-
-
 if __name__ == "__main__":
     local_volatility()
     vegas()
     dry_friction()
-    cost()
     machine()
