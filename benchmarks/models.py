@@ -5,7 +5,6 @@ Name some of the sections on the command line to run only those.
 
 import functools
 import importlib.util
-import subprocess
 import sys
 import time
 import warnings
@@ -181,15 +180,8 @@ def curves():
     c.table("The US Treasury's par yields on 2024-06-25", header, rows)
 
 
-def example():
-    print("\n### examples/heston.py\n", flush=True)
-    start = time.perf_counter()
-    subprocess.run([sys.executable, "examples/heston.py"], check=True)
-    print(f"{time.perf_counter() - start:.1f} s, for the whole process")
-
-
 SECTIONS = [curves, heston_prices, heston_gradient, heston_speed, heston_time]
-SECTIONS += [short_rates, example]
+SECTIONS += [short_rates]
 
 if __name__ == "__main__":
     c.machine()
