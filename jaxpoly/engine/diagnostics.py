@@ -72,7 +72,7 @@ class Report(NamedTuple):
 
     def pooled(self) -> "Report":
         """The one report of all those along the leading axis."""
-        totals = Report(*(x.sum(dtype=x.dtype) for x in self))
+        totals = Report(*(x.sum() for x in self))
         return totals._replace(excess=self.excess.max())
 
     def refuse_failures(self, paths: int) -> None:

@@ -21,8 +21,8 @@ from .._compiler import is_library_code, stage, with_flat_roots
 from ..brownian.areas import Areas
 from ..models.base import AbstractModel, Rule, noise_shape_for
 from ..solvers.clamping import clamped_to_step, margin
-from ..solvers.fields import Fields, State
-from ..solvers.methods import Method, advanced, solver_for
+from ..solvers.fields import Fields, State, advanced
+from ..solvers.methods import Method, solver_for
 from ..solvers.rough import RoughFields
 
 

@@ -22,6 +22,7 @@ from .._compiler import (
     debugging,
     from_order,
     warn_if_differentiated,
+    without_checks,
 )
 from .._trees import repeat, replaced
 from ..engine.blocks import Block
@@ -30,7 +31,6 @@ from ..engine.noise import Random
 from ..engine.plan import Plan
 from ..engine.problem import Problem
 from ..engine.solution import solve, solve_with_history
-from ..engine.step import Dynamics
 from .bandwidth import PILOT_AXIS, Measured, Replayed
 from .estimates import Estimate, Sample, average, average_now
 
@@ -91,8 +91,12 @@ def _roughness(structure: Any, shapes: tuple) -> _Roughness:
 
     def examine(problem: Problem, payoff: Callable) -> _Static:
         dynamics, y0 = problem.dynamics, problem.first_start
-        outer = Switches(_functional, (payoff, dynamics, None), _path_like(problem))
-        inner = Switches(Dynamics.user_updates, dynamics, dynamics.user_inputs(y0))
+        outer = _switches((payoff, dynamics, None), _path_like(problem))
+        inner = Switches(
+            lambda _, x: without_checks(dynamics.user_updates)(x),
+            None,
+            dynamics.user_inputs(y0),
+        )
         unhandled = inner.unhandled | outer.unhandled
         if inner.jumps or inner.kinks:
             unhandled["a jump or a kink in a tracker's update"] = 2
@@ -151,11 +155,14 @@ def _sample_softened(
 ) -> Sample:
     shared, paths, failed, report = _solved(block, problem, payoff, replays)
 
-    def one_path(path: PyTree) -> PyTree:
-        switches = Switches(_functional, shared, path, wide=True)
-        return switches.softened(Replayed(choices), shared, path)
+    def one_path(path: PyTree) -> tuple[PyTree, Array]:
+        soft = _switches(shared, path).softened(Replayed(choices), shared, path)
+        # The payoff as written keeps its guards, and its NaN in a branch that is taken.
+        written = jax.tree.leaves(_functional(shared, path))
+        return soft, ~jnp.stack([jnp.isfinite(x).all() for x in written]).all()
 
-    return Sample(jax.vmap(one_path)(paths), failed, report)
+    values, broken = jax.vmap(one_path)(paths)
+    return Sample(values, failed | broken, report)
 
 
 def _pilot(
@@ -185,7 +192,7 @@ def _no_pilot(problem: Problem, payoff: Callable, smoothing: Array) -> list:
 def _measured(shared: PyTree, paths: PyTree, total: int, smoothing: Array) -> list:
     def one_path(path: PyTree) -> list:
         bandwidth = Measured(total, smoothing)
-        Switches(_functional, shared, path, wide=True).softened(bandwidth, shared, path)
+        _switches(shared, path).softened(bandwidth, shared, path)
         return jax.tree.map(jnp.asarray, bandwidth.choices)
 
     return jax.vmap(one_path, out_axes=None, axis_name=PILOT_AXIS)(paths)
@@ -201,6 +208,15 @@ def _solved(
         solution, schedule, history = solve(problem, block), None, None
     paths = solution.ys, solution.carried, problem.inputs(block)[1], history
     return (payoff, problem.dynamics, schedule), paths, solution.failed, solution.report
+
+
+def _switches(shared: PyTree, path: PyTree) -> Switches:
+    """Softening takes branches that the path does not, where a guard must not fire."""
+
+    def unchecked(shared: PyTree, path: PyTree) -> PyTree:
+        return without_checks(functools.partial(_functional, shared))(path)
+
+    return Switches(unchecked, shared, path, wide=True)
 
 
 def _functional(shared: PyTree, path: PyTree) -> PyTree:

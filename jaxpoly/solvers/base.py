@@ -24,8 +24,7 @@ from .._warnings import warn_of
 from ..brownian.areas import Areas
 from .clamping import clamped_to_step
 from .commuting import NOISE_KINDS, NOT_COMMUTATIVE, commutes
-from .fields import CALCULI, Fields, State
-from .methods import advanced
+from .fields import CALCULI, Fields, State, advanced
 from .rough import RoughFields
 from .terms import as_written, is_adjoint, read, without_warnings
 

@@ -19,6 +19,7 @@ from .. import _trees
 from .._compiler import debugging, exact_products, is_smooth, reads
 from .._math.special import root
 from .._trees import combine
+from ..brownian.areas import Areas
 from .structure import factors, is_uncoupled
 
 State = PyTree[Array]
@@ -234,3 +235,18 @@ def _contract(matrix: Any, w: Array) -> Array:
         return matrix * w
     # A product and a sum fuse with the code around them, where a `dot` does not.
     return jnp.sum(matrix * w[(None,) * batch], axis=range(batch, matrix.ndim))
+
+
+def advanced(
+    solver: Any, fields: Fields, t: Array, h: Array, y: State, areas: Areas
+) -> tuple[State, State | None]:
+    """`solver.advance`, with an error if what it returns is not a step's result."""
+    result = solver.advance(fields, t, h, y, areas)
+    is_pair = type(result) is tuple and len(result) == 2
+    if not is_pair or jax.tree.map(jnp.shape, result[0]) != jax.tree.map(jnp.shape, y):
+        wanted, got = map(eqx.tree_pformat, (y, result))
+        raise TypeError(
+            f"{type(solver).__name__}.advance must return (the next state, its error "
+            f"or None), for a state {wanted}; got {got}"
+        )
+    return result

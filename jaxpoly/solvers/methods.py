@@ -2,16 +2,9 @@
 
 import dataclasses
 import pkgutil
-from typing import TYPE_CHECKING, Any, TypeAlias
-
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array
+from typing import TYPE_CHECKING, TypeAlias
 
 from .. import _checks
-from ..brownian.areas import Areas
-from .fields import Fields, State
 
 if TYPE_CHECKING:
     import diffrax
@@ -31,21 +24,6 @@ _CLASSES = {
     "euler": "classical:Euler",
 }
 METHODS = tuple(_CLASSES)
-
-
-def advanced(
-    solver: Any, fields: Fields, t: Array, h: Array, y: State, areas: Areas
-) -> tuple[State, State | None]:
-    """`solver.advance`, with an error if what it returns is not a step's result."""
-    result = solver.advance(fields, t, h, y, areas)
-    is_pair = type(result) is tuple and len(result) == 2
-    if not is_pair or jax.tree.map(jnp.shape, result[0]) != jax.tree.map(jnp.shape, y):
-        wanted, got = map(eqx.tree_pformat, (y, result))
-        raise TypeError(
-            f"{type(solver).__name__}.advance must return (the next state, its error "
-            f"or None), for a state {wanted}; got {got}"
-        )
-    return result
 
 
 def solver_for(method: Method, noise: str) -> "AbstractSolver":

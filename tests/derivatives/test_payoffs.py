@@ -3,6 +3,7 @@
 import functools
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -207,6 +208,19 @@ def test_with_jit_off():
     expected = jax.grad(delta)(110.0)
     with jax.disable_jit():
         assert jax.grad(delta)(110.0) == pytest.approx(float(expected))
+
+
+@slow
+def test_a_guard_in_the_payoff_fires_only_if_a_path_meets_it():
+    def delta(floor):
+        def payoff(ys):
+            return eqx.error_if(ys, ys < floor, "too low")[-1] > 110
+
+        return jax.grad(lambda p: price(payoff, p, paths=4096).value)(POINT)[0]
+
+    assert delta(1.0) == pytest.approx(0.0182, rel=0.2)
+    with pytest.raises(Exception, match="too low"):
+        delta(90.0)
 
 
 class Untouched(jp.AbstractTracker):
