@@ -14,7 +14,7 @@ from .primitives import is_smooth
 from .regularity import Roughness, roughness, with_flat_roots, without_checks
 from .reuse import Reused
 from .scalariser import LARGEST_STATE, scalarise
-from .staging import is_library_code, stage, widest
+from .staging import by_structure, is_library_code, stage, widest
 from .stand_ins import exact_before_jumps, rounds_before_jump, with_stand_ins
 from .switches import LONGEST_UNROLLED, Switches
 from .vectorised import VectorisedStep
@@ -45,6 +45,7 @@ __all__ = [
     "after",
     "at_probes",
     "barrier_if_differentiated",
+    "by_structure",
     "compiled",
     "corrected",
     "debugging",

@@ -5,7 +5,8 @@ and compiles again for every fresh lambda. Here a function is traced at each cal
 numbers become leaves, and its operations the static part, compared by value.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -22,6 +23,7 @@ from .primitives import traits
 from .stand_ins import exact_before_jumps, fragile
 from .xla import exact_products
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
 
 _LIBRARIES = ("diffrax", "jaxpoly")
@@ -35,6 +37,7 @@ _OUTER_REF = (
     "A field, payoff or tracker cannot use a jax.Ref that was made outside it, since "
     "all the paths run at once. Read the reference beforehand, as ref[...]."
 )
+_REMEMBERED = 256  # analyses of each kind, which hold their jaxprs
 _INERT = (tuple, list, dict, str, int, bool, type(None))
 
 
@@ -135,15 +138,49 @@ def is_library_code(tree: PyTree) -> bool:
 
 def is_forward_safe(tree: PyTree) -> bool:
     """Whether forward and reverse mode agree on every staged function in a pytree."""
-    return all(traits(x).forward_safe for jaxpr in _jaxprs(tree) for x in jaxpr.eqns)
+    return all(traits(x).forward_safe for y in _programs(tree) for x in y.jaxpr.eqns)
 
 
 def widest(tree: PyTree) -> int:
     """The size of the largest array that a pytree's staged functions compute."""
-    inside = (each for jaxpr in _jaxprs(tree) for each in jaxprs.equations(jaxpr))
+    return max(map(_widest, _programs(tree)), default=1)
+
+
+@functools.lru_cache(maxsize=_REMEMBERED)
+def _widest(program: Program) -> int:
+    inside = jaxprs.equations(program.jaxpr)
     return max([1, *(getattr(x.aval, "size", 1) for y in inside for x in y.outvars)])
 
 
-def _jaxprs(tree: PyTree) -> list[Jaxpr]:
+def _programs(tree: PyTree) -> list[Program]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Staged))
-    return [node.program.jaxpr for node in nodes if isinstance(node, Staged)]
+    return [node.program for node in nodes if isinstance(node, Staged)]
+
+
+def by_structure(analysis: Callable[..., T]) -> Callable[..., T]:
+    """An analysis of staged functions, remembered from one call to the next.
+
+    It must give no array, and depend on no number except by whether that is 0, and
+    whether it is at least 1.
+    """
+    known: dict[Hashable, T] = {}
+
+    def summary(x: Any) -> Hashable:
+        if not eqx.is_array(x):
+            return x
+        is_literal = isinstance(x, np.ndarray) and not x.ndim
+        return x.shape, x.dtype, is_literal and (bool(x == 0), bool(x.real >= 1))
+
+    @functools.wraps(analysis)
+    def remembered(*args: PyTree) -> T:
+        if jaxprs.debugging():  # nothing is staged then
+            return analysis(*args)
+        leaves, structure = jax.tree.flatten(args)
+        key = structure, *map(summary, leaves)
+        if (result := known.get(key, key)) is key:
+            if len(known) >= _REMEMBERED:
+                known.clear()
+            known[key] = result = analysis(*args)
+        return cast(T, result)
+
+    return remembered

@@ -49,14 +49,12 @@ class Loop(NamedTuple):
 
     @property
     def _emits(self) -> bool:
-        """Whether so many groups end at a saved time that all their states are kept.
+        """Whether the state is kept after every group, as the scan's own output.
 
-        They are then the scan's outputs. Otherwise the saved states are written into
-        an array that it carries, which reverse mode may copy at every step.
+        Otherwise the saved states are written into an array that the scan carries.
         """
-        most = self.plan.emits * len(self.grid.edges)
-        dense = len(self.grid.saved) > 1 and (self._groups or math.inf) <= most
-        return dense or self.every_step
+        each_saved = self.grid.exact and len(self.grid.saved) > 1
+        return each_saved or self.every_step
 
     def _nesting(self, groups: int) -> tuple[int, int]:
         return (1, groups) if self._emits else nesting(groups)

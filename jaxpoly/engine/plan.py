@@ -78,7 +78,6 @@ class Plan(NamedTuple):
         staggers: Whether to pad a block whose length is a round number.
         saves_lazily: Whether a branch spares the groups that have nothing to save.
         longest_fused: The most operations in a step for which fusing pays.
-        emits: The most groups to a stop at which the state is kept after every one.
     """
 
     block: int
@@ -88,7 +87,6 @@ class Plan(NamedTuple):
     staggers: bool = False
     saves_lazily: bool = False
     longest_fused: float = math.inf
-    emits: int = 1
 
     def for_step(self, steps: int, step: Callable, *args: PyTree) -> "Plan":
         """With no more in a group than one kernel can hold.
@@ -152,7 +150,6 @@ def for_cpu(work: Work) -> Plan:
         staggers=not work.light,
         saves_lazily=few_stops,
         longest_fused=_CPU_FUSED,
-        emits=2,  # saved times on the uniform grid leave half of the groups idle
     )
 
 

@@ -18,6 +18,7 @@ from jaxtyping import Array, PyTree
 from .._compiler import (
     LONGEST_UNROLLED,
     Switches,
+    by_structure,
     compiled,
     debugging,
     from_order,
@@ -67,12 +68,7 @@ def smoothed_average(
     problem: Problem, payoff: Callable, smoothing: float
 ) -> tuple[Estimate, Report]:
     """`average` of a staged payoff, for inputs that may be being differentiated."""
-    leaves, structure = jax.tree.flatten((problem, payoff))
-    shapes = (
-        jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves
-    )
-    examine = _roughness.__wrapped__ if debugging() else _roughness
-    rough = examine(structure, tuple(shapes))
+    rough = _roughness(problem, payoff)
     problem, payoff = warn_if_differentiated((problem, payoff), rough.limits)
     if not rough.order:
         return average(sample_payoffs, problem, payoff)
@@ -85,10 +81,8 @@ class _Static(eqx.Module):
     rough: _Roughness = eqx.field(static=True)
 
 
-@functools.lru_cache(maxsize=128)
-def _roughness(structure: Any, shapes: tuple) -> _Roughness:
-    """For a problem and a payoff, flattened, with shapes in place of their arrays."""
-
+@by_structure
+def _roughness(problem: Problem, payoff: Callable) -> _Roughness:
     def examine(problem: Problem, payoff: Callable) -> _Static:
         dynamics, y0 = problem.dynamics, problem.first_start
         outer = _switches((payoff, dynamics, None), _path_like(problem))
@@ -112,7 +106,7 @@ def _roughness(structure: Any, shapes: tuple) -> _Roughness:
         )
         return _Static(_Roughness(order, replays, tuple(limits)))
 
-    return eqx.filter_eval_shape(examine, *structure.unflatten(shapes)).rough
+    return eqx.filter_eval_shape(examine, problem, payoff).rough
 
 
 @compiled

@@ -26,6 +26,7 @@ from .._compiler import (
     Roughness,
     Switches,
     Window,
+    by_structure,
     corrected,
     has_custom_vjp,
     roughness,
@@ -78,6 +79,7 @@ class RoughFields(eqx.Module):
     calculus: str = eqx.field(static=True)
 
     @staticmethod
+    @by_structure
     def of(fields: Fields, t: Array, y: State, calculus: str) -> "RoughFields | None":
         """None if the fields are smooth."""
         drift = roughness(lambda y: fields.drift(t, y), y)
