@@ -145,10 +145,12 @@ def minimise(
     settings: Settings,
     optimizer: optax.GradientTransformation | None = None,
     penalties: int = 0,
+    first: np.ndarray | None = None,
 ) -> tuple[Calibration, list[str]]:
     """The minimum of a scalar or a vector of residuals, and what to warn of.
 
     The last `penalties` residuals are no data, so they have no part in the error bars.
+    `first` is 1 for each parameter to fit alone, before all are fitted together.
     """
     function = closure_converted(function, x0, key)
     objective = Objective(function, coordinates.links, key)
@@ -161,7 +163,13 @@ def minimise(
     optimiser = LevenbergMarquardt() if start.value.ndim else LBFGS(curvature)
     if optimizer is not None:
         optimiser = Optax(optimizer, objective.function, detached(coordinates), key)
-    state = search(objective, start, optimiser, curvature, settings)
+    begin = start
+    if first is not None:
+        objective.moving = first
+        state = search(objective, objective.restricted(start), optimiser, 0.0, settings)
+        objective.moving = None
+        begin = objective(jnp.asarray(state.best.x))
+    state = search(objective, begin, optimiser, curvature, settings)
 
     converged, losses, best = state.converged & ~is_flat, state.losses, state.best
     is_minimum = converged & (not settings.resample)

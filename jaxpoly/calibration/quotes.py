@@ -122,8 +122,10 @@ def fit(
     names = [f"y0{x[3:]}" if x.startswith("[1]") else x for x in names]
     residuals = Partial(_residuals, market, coordinates)
     settings = Settings(tolerance=1e-4, max_steps=100)
+    # From the wrong level, a search would spend sigma on it, and could not win it back.
+    first = np.array([float(x == "b" or x.startswith("y0")) for x in names])
     found, notes = minimise(
-        residuals, x0, coordinates, key, names, settings, penalties=3
+        residuals, x0, coordinates, key, names, settings, penalties=3, first=first
     )
     if (count := len(market.quotes)) < len(x0):
         notes.insert(0, f"{count} quotes cannot determine {len(x0)} parameters.")

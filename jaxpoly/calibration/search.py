@@ -71,13 +71,20 @@ class Point(NamedTuple):
 class Objective:
     """`function(x, key)`, compiled with its Jacobian, and with no derivative beyond."""
 
+    moving: np.ndarray | None = None  # 1 for each parameter that a search may change
+
     def __init__(self, function: Callable, links: Links, key: PRNGKeyArray) -> None:
         self.function, self.links, self.key = detached(function), links, key
         self.linearise = Reused(_linearise, function)
 
     def __call__(self, x: Vector, key: PRNGKeyArray | None = None) -> Point:
         key = self.key if key is None else key
-        return self.linearise(self.function, self.links, x, key)
+        return self.restricted(self.linearise(self.function, self.links, x, key))
+
+    def restricted(self, at: Point) -> Point:
+        if self.moving is None:
+            return at
+        return at._replace(jacobian=at.jacobian * self.moving[None])
 
 
 def _linearise(function: Callable, links: Links, x: Vector, key: PRNGKeyArray) -> Point:
@@ -90,7 +97,10 @@ def _linearise(function: Callable, links: Links, x: Vector, key: PRNGKeyArray) -
         rows = jnp.eye(value.size, dtype=value.dtype).reshape(-1, *value.shape)
         (jacobian,) = jax.vmap(jax.linear_transpose(linear, x))(rows)
     eps = jnp.asarray(jnp.finfo(value.dtype).eps, float)
-    value, jacobian = value.astype(float), jacobian.reshape(*value.shape, -1)
+    value, jacobian = (
+        value.astype(float),
+        jacobian.reshape(*value.shape, -1).astype(float),
+    )
     return Point(x, value, jacobian, links.size(x), links.bend(x), eps)
 
 
