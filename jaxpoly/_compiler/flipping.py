@@ -13,8 +13,6 @@ from jaxtyping import Array
 
 from .windows import Bandwidth, Window
 
-_UNROLLED = 6  # switches, each of which compiles the function twice more
-
 
 class Switch(NamedTuple):
     """An array of booleans.
@@ -73,6 +71,4 @@ def flipping_terms(
     total = lax.map(lambda one: sum(abs(x).sum() for x in sizes(one)), every)
     windows = bandwidth.window(every.gap, total, is_kink=False)
     windows = jax.tree.map(lambda x: jnp.broadcast_to(x, every.gap.shape), windows)
-    # Unrolled, a few switches share the work that no flip changes.
-    unroll = len(every.gap) <= _UNROLLED
-    return lax.scan(add, results, (every, windows), unroll=unroll)[0]
+    return lax.scan(add, results, (every, windows))[0]

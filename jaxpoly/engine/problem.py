@@ -69,6 +69,7 @@ class Problem(eqx.Module):
         dtype: DTypeLike | None = None,
         mesh: Mesh | None = None,
         block_size: int | None = None,
+        pathwise: bool = False,
     ) -> None:
         _checks.key(key)
         _checks.choice("sampler", sampler, SAMPLERS)
@@ -85,7 +86,9 @@ class Problem(eqx.Module):
         times = checked_times(t0, t1, _trees.plain(save_at), model.jump_ts, dtype)
         model, y0 = checked_start(model, y0, dtype, paths)
         self.own, first = per_path_arrays(model), of_path(y0)
-        self.dynamics = build_dynamics(model, method, times, first, track)
+        self.dynamics = build_dynamics(
+            model, method, times, first, track, pathwise=pathwise
+        )
         self.times = check_resolution(
             times, self.steps, lambda: self.dynamics.depends_on_time(first)
         )

@@ -39,6 +39,7 @@ class Scheme(eqx.Module):
         calculus: The form whose drift it steps with.
         parts: The optional parts of the noise that it wants.
         needs_commuting: Whether it is wrong unless the noises commute.
+        pathwise: Whether derivatives should leave out the terms of jumps and kinks.
     """
 
     _equation: AbstractModel | Fields
@@ -51,6 +52,7 @@ class Scheme(eqx.Module):
     calculus: str = eqx.field(static=True)
     parts: frozenset[str] = eqx.field(static=True)
     needs_commuting: bool = eqx.field(static=True)
+    pathwise: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -59,10 +61,11 @@ class Scheme(eqx.Module):
         t0: Array,
         y0: State,
         has_K: bool = True,
+        pathwise: bool = False,
     ) -> None:
         method = model.default_method if method is None else method
         self.like = w = jax.ShapeDtypeStruct(noise_shape_for(model, y0), t0.dtype)
-        self.numbers = _trees.size(y0)
+        self.numbers, self.pathwise = _trees.size(y0), pathwise
         self._equation = model if is_library_code(model) else _staged(model, t0, y0, w)
         rule = model.closed_form(method) if isinstance(method, str) else None
         self.closed, self.calculus = rule is not None, model.calculus
@@ -74,6 +77,7 @@ class Scheme(eqx.Module):
                 self.rough = RoughFields.of(self.fields, t0, y0, solver._mean_calculus)
             if self.rough and self.rough.has_root and solver._passes_roots:
                 self._equation = self.fields.map(with_flat_roots)
+            self.rough = None if pathwise else self.rough
             rule = Partial(_by_solver, solver, self.fields, self.rough, t0)
             self.calculus, noises = solver.calculus, math.prod(w.shape)
             self.parts = frozenset(["K"] if has_K and solver.draws_K(noises) else [])

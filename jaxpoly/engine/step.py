@@ -145,12 +145,15 @@ def build_dynamics(
     times: Times,
     y0: State,
     track: PyTree = None,
-    has_K: bool = True,
+    **options: bool,
 ) -> Dynamics:
-    """Trace the user's functions, for a checked model and states like `y0`."""
+    """Trace the user's functions, for a checked model and states like `y0`.
+
+    The `options` are `Scheme`'s.
+    """
 
     def build(own: list[Array]) -> Dynamics:
-        scheme = Scheme(with_values(model, own), method, times.t0, y0, has_K)
+        scheme = Scheme(with_values(model, own), method, times.t0, y0, **options)
         return Dynamics(scheme, Tracking(track, scheme, times, y0), times.t0)
 
     if not (arrays := per_path_arrays(model)):

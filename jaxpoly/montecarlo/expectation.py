@@ -66,7 +66,7 @@ def expectation(
             which does best when `paths` is a power of two.
         smoothing: Scales the windows about the payoff's jumps and kinks, which only
             derivatives see. Wider ones give less noise and more bias, and 0 gives the
-            plain pathwise derivative.
+            plain pathwise derivative, through the fields too.
 
     The other arguments are those of `simulate`.
 
@@ -97,6 +97,7 @@ def expectation(
         dtype=dtype,
         mesh=mesh,
         block_size=block_size,
+        pathwise=not smoothing,
     )
     staged = _staged(payoff, problem)
     if tolerance is None:

@@ -101,6 +101,8 @@ class _RoughIntegral(Integral):
         self.f, self.rough, self.fields = f, rough, None
 
     def specialised(self, scheme: Scheme) -> AbstractTracker:
+        if scheme.pathwise:
+            return Integral(self.f)
         return replaced(self, fields=scheme.fields.map(without_checks))
 
     def limits(self, t0: Array, y0: State) -> Limits:

@@ -118,6 +118,7 @@ def check_expectation(parts, size, increments):
             lambda ys, totals: paid(c, ys[-1], totals[-1]),
             *(sde, y0, 1.0),
             track=Running(lambda c, y: tracked(c, jnp.tanh(y)), c),
+            smoothing=0,
             **SIZES,
         ).value
 
