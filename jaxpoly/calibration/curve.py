@@ -140,11 +140,12 @@ def fit_curve(
     elif is_class:  # any parameters will fit, so they have no error bars
         fit, _ = fits.fit(market, start, y0, search_key, held=("sigma", "gamma"))
         found, sentences = Calibration(fit.model, fit.losses, fit.converged), [_ASSUMED]
-    if exact:
-        market, shift = _shifted(market, curve, found.model, shift_key)
+    market, shifted = (
+        _shifted(market, curve, found.model, shift_key) if exact else (market, shift)
+    )
     if rate is None and not _checks.is_traced(plain := detached(found.model)):
         sentences += plain[0].bond_cautions(plain[1])
-    return fits.result(market, found, sentences, shift, fresh_key)
+    return fits.result(market, found, sentences, shifted, fresh_key)
 
 
 class Curve(eqx.Module):
