@@ -13,14 +13,16 @@ from jaxtyping import Array
 
 from .windows import Bandwidth, Window
 
+NO_LEVEL = float("nan")
+
 
 class Switch(NamedTuple):
     """An array of booleans.
 
     Attributes:
         gap: Their signed distances from switching.
-        quantity: What is compared with a fixed level, or NaN if they are not so made.
-        level: That level.
+        quantity: What is compared with a fixed level, if they are so made.
+        level: That level. Otherwise both are `NO_LEVEL`.
     """
 
     gap: Any
@@ -33,8 +35,12 @@ def flipping_terms(
     flipped: Callable[[dict[int, Array]], list[Array]],
     bandwidth: Bandwidth,
     results: list[Array],
+    wide: bool,
 ) -> list[Array]:
     """`results` plus each switch's term. `flipped` gives them with entries negated."""
+    # One switch in another's window biases it, unless both are levels of a quantity.
+    levels = all(each.level is not NO_LEVEL for each in switches.values())
+    narrows = wide and not levels and sum(x.gap.size for x in switches.values()) > 1
     switches = {
         name: Switch(
             *(jnp.broadcast_to(x, each.gap.shape).astype(each.gap.dtype) for x in each)
@@ -70,5 +76,6 @@ def flipping_terms(
 
     total = lax.map(lambda one: sum(abs(x).sum() for x in sizes(one)), every)
     windows = bandwidth.window(every.gap, total, is_kink=False)
+    windows = windows._replace(sharpness=windows.sharpness * (2 if narrows else 1))
     windows = jax.tree.map(lambda x: jnp.broadcast_to(x, every.gap.shape), windows)
     return lax.scan(add, results, (every, windows))[0]

@@ -27,7 +27,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from . import jaxprs
-from .flipping import Switch, flipping_terms
+from .flipping import NO_LEVEL, Switch, flipping_terms
 from .primitives import JUMPING, SMOOTH, traits
 from .rewrites import Rival, as_comparisons, kink_name, with_kinks
 from .windows import TIE, Bandwidth, Window
@@ -125,7 +125,7 @@ class Switches:
     """The jumps and kinks of `function(shared, path)` as `path` varies at random.
 
     The arguments here are examples. With `wide`, a window may be wide enough to hold
-    other kinks, which `rewrites.with_kinks` then keeps out of it.
+    other switches, so more is done to keep them out of it.
     """
 
     def __init__(
@@ -140,6 +140,7 @@ class Switches:
         first = _Pass(_AnyBandwidth(), self._found)
         jax.eval_shape(lambda *x: self._run(first, *x) and None, shared, path)
         self._found.nested &= wide
+        self._wide = wide
 
     @property
     def jumps(self) -> bool:
@@ -177,7 +178,7 @@ class Switches:
             each = _Pass(None, _Findings(), found, entries)
             return [x.plain for x in self._run(each, shared, path)]
 
-        terms = flipping_terms(main.switches, flipped, bandwidth, results)
+        terms = flipping_terms(main.switches, flipped, bandwidth, results, self._wide)
         return self._structure.unflatten(terms)
 
 
@@ -330,7 +331,7 @@ class _Pass:
         if stops and gap is not None:
             sides = [x.plain for x in sorted(compared, key=lambda x: not x.moves)]
             has_level = sum(x.moves for x in compared) == 1
-            self.switches[name] = Switch(gap, *(sides if has_level else [jnp.nan] * 2))
+            self.switches[name] = Switch(gap, *(sides if has_level else [NO_LEVEL] * 2))
             gap = None
         return _Value(truth, gap=gap, switches=switches, name=name)
 

@@ -41,14 +41,14 @@ def greeks(payoff):
     return each.mean(axis=0), each.std(axis=0, ddof=1) / 4
 
 
-def assert_agrees(found, expected, stderr, share=0.005):
+def assert_agrees(found, expected, stderr, share=0.005, floor=1e-12):
     """Within four standard errors of the two, and a share for the window's bias."""
-    allowed = 4 * np.hypot(found.stderr, stderr) + share * abs(expected) + 1e-12
+    allowed = 4 * np.hypot(found.stderr, stderr) + share * abs(expected) + floor
     np.testing.assert_array_less(abs(found.value - expected), allowed)
 
 
-def assert_delta_and_vega(payoff, **options):
+def assert_delta_and_vega(payoff, floor=1e-12, **options):
     found = jp.derivative(functools.partial(price, payoff, **options))(POINT)
     expected, stderr = greeks(payoff)
-    assert_agrees(found, expected[..., :2], stderr[..., :2])
+    assert_agrees(found, expected[..., :2], stderr[..., :2], floor=floor)
     return found

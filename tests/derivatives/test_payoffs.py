@@ -381,4 +381,6 @@ def random_payoff(rng):
 @slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_payoffs(seed):
-    assert_delta_and_vega(random_payoff(np.random.default_rng(seed)))
+    """A true Greek may be zero, so the share for bias is also of a digital's Greeks."""
+    floor = 0.005 * np.array([0.02, 1.0])
+    assert_delta_and_vega(random_payoff(np.random.default_rng(seed)), floor)

@@ -126,7 +126,7 @@ def test_the_gamma_of_a_knock_out_call(lower, upper, strike):
         def payoff(ys, alive):
             return np.exp(-RATE) * alive[-1] * jnp.maximum(ys[-1] - strike, 0)
 
-        return means(jp.Survival(lower, upper), y0, payoff=payoff, paths=2**19)
+        return means(jp.Survival(lower, upper), y0, payoff=payoff, paths=2**20)
 
     def exact(y0):
         return references.double_knock_out_call(
