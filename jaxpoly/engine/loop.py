@@ -18,8 +18,8 @@ from .._compiler import debugging, keep_threads
 from .._trees import repeat
 from .diagnostics import Probes, probe, probe_times
 from .grid import Grid, Group
-from .noise import AbstractSource
 from .plan import Plan, nesting
+from .samplers import AbstractSource
 from .steppers import AbstractStepper, Interval
 
 T = TypeVar("T")

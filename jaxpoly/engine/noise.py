@@ -1,36 +1,23 @@
-"""What drives a step, and where it comes from.
+"""What drives a step: a pytree with named parts, which scales and joins.
 
-`Noise` is a pytree with named parts. W and H are always there. Any other part is drawn
-only if the scheme or a tracker asks for it, from its own region of the stream, so that
-asking never changes W and H. A source gives a block's noise one step after another,
-with the paths along the last axis.
+W and H are always there. K, and any `AbstractPart`, is there only if the scheme or a
+tracker asks for it.
 """
 
-import abc
-import math
-from collections.abc import Callable, Collection
-from typing import Any, ClassVar, Self
+import zlib
+from collections.abc import Collection
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from .._compiler import fusion_barrier
-from ..brownian import sobol
 from ..brownian.areas import Areas
-from ..brownian.halving import Pair, fraction, scaled, split, wavelets
-from ..brownian.stream import box_muller, seeds, threefry
-from .grid import Grid
+from ..brownian.halving import scaled
+from ..brownian.parts import AbstractPart, AreasWithParts
+from ..brownian.stream import seeds
 
-Barrier = Callable[[Any], Any]  # to apply to what is costly to compute twice
-
-BATCHES = 32  # with this many scramblings, ±2 standard errors cover 94.6%
-_SOBOL_CELLS = 64  # finer cells than these hold too little variance to gain from Sobol
-# The first dimension is ∫W dt = h (W/2 + H), which drives bonds and averages.
-_LEAD = [[math.sqrt(3) / 2, 1 / 2], [-1 / 2, math.sqrt(3) / 2]]
-# What each optional part adds to the step's number, which is below 2³¹, in the stream.
-_REGIONS = {"K": 2**31}
+Parts = Collection[AbstractPart | str]  # in which "K" asks for that area
 
 
 class Noise(eqx.Module):
@@ -40,240 +27,53 @@ class Noise(eqx.Module):
         W: The Brownian increment.
         H: The space-time Lévy area.
         K: The space-time-time area, if it was asked for.
-        standard: Whether each part is still a standard normal. Scaling is left to the
-            step, where √h folds into the model's own constants.
+        parts: The standard normals of each other part that was.
+        standard: Whether W, H and K are still standard normals too. Scaling is left to
+            the step, where √h folds into the model's own constants.
     """
 
     W: Any
     H: Any
     K: Any = None
+    parts: dict[AbstractPart, Any] = eqx.field(default_factory=dict)
     standard: bool = eqx.field(default=True, static=True)
 
     def over(self, h: Array) -> "Noise":
-        """With each part scaled for a step of length h."""
+        """With W, H and K scaled for a step of length h."""
         if not self.standard:
             return self
-        return Noise(*scaled((self.W, self.H, self.K), h)[1:4], standard=False)
+        _, W, H, K, *_ = scaled((self.W, self.H, self.K), h)
+        return Noise(W, H, K, self.parts, standard=False)
 
-    def areas(self, h: Array, parts: Collection[str] = _REGIONS) -> Areas:
-        """As a solver or a tracker gets it, less the optional parts not in `parts`."""
+    def areas(self, h: Array, wanted: Parts = ("K",)) -> Any:
+        """As a solver or a tracker gets it: `Areas`, unless it `wanted` a part."""
         noise = self.over(h)
-        return Areas(h, noise.W, noise.H, noise.K if "K" in parts else None)
+        areas = h, noise.W, noise.H, noise.K if "K" in wanted else None
+        parts = {part: z for part, z in self.parts.items() if part in wanted}
+        return AreasWithParts(*areas, parts) if parts else Areas(*areas)
 
     def join(self, h: Array, later: "Noise", later_h: Array) -> "Noise":
         """The noise over this step and the next, by Chen's relation."""
-        return Noise(*self.areas(h).join(later.areas(later_h))[1:4], standard=False)
+        _, W, H, K, *_ = self.areas(h).join(later.areas(later_h))
+        every = ("K", *self.parts)
+        halves = self.areas(h, every), later.areas(later_h, every)
+        parts = {part: part.join(*halves) for part in self.parts}
+        return Noise(W, H, K, parts, standard=False)
 
 
-def noise_like(w: jax.ShapeDtypeStruct, parts: Collection[str]) -> Noise:
+def noise_like(w: jax.ShapeDtypeStruct, wanted: Parts, standard: bool = True) -> Noise:
     """The shapes of one path's noise, for a W like `w`."""
-    return Noise(w, w, **dict.fromkeys(parts, w), standard=True)
+    parts = {
+        part: jax.ShapeDtypeStruct(part.shape(w.shape), w.dtype)
+        for part in wanted
+        if isinstance(part, AbstractPart)
+    }
+    return Noise(w, w, w if "K" in wanted else None, parts, standard)
 
 
-class AbstractSource(eqx.Module):
-    """Where the loop gets its noise."""
-
-    def start(self) -> Any:
-        """The memory that `draw` carries from step to step, before the first."""
-
-    @abc.abstractmethod
-    def draw(
-        self, k: Array, h: Array, memory: Any, barrier: Barrier
-    ) -> tuple[Noise, Any]:
-        """Step k's noise for the whole block, and the next memory."""
-
-
-class Given(AbstractSource):
-    """The caller's own noise, with the steps along its first axis."""
-
-    noise: Noise
-
-    def draw(
-        self, k: Array, h: Array, memory: None, barrier: Barrier
-    ) -> tuple[Noise, None]:
-        return jax.tree.map(lambda x: x[k], self.noise), None
-
-
-class AbstractSampler(AbstractSource):
-    """Noise from the counter-based stream, for the paths with some numbers.
-
-    Attributes:
-        together: How many consecutive paths make one independent sample.
-        independent: Whether those samples are independent, or only their batches.
-        memory: How many steps' worth of noise it holds at once.
-    """
-
-    together: ClassVar[int] = 1
-    independent: ClassVar[bool] = True
-    memory: ClassVar[int] = 1
-
-    @classmethod
-    @abc.abstractmethod
-    def of(
-        cls, key: PRNGKeyArray, index: Array, like: Noise, grid: Grid, paths: int
-    ) -> Self:
-        """For the paths in `index`, out of `paths`, each with noise like `like`."""
-
-
-class Random(AbstractSampler):
-    """Path i takes the normals at place (i, k) of the stream for step k."""
-
-    seed: UInt32[Array, "*noise 2"]
-    index: UInt32[Array, " block"]
-    parts: tuple[str, ...] = eqx.field(static=True)
-
-    @classmethod
-    def of(
-        cls, key: PRNGKeyArray, index: Array, like: Noise, grid: Grid, paths: int
-    ) -> Self:
-        parts = (name for name in _REGIONS if getattr(like, name) is not None)
-        return cls(seeds(key, like.W.shape), index, tuple(parts))
-
-    def _words(self, k: Array, region: int = 0) -> Pair:
-        index = jnp.expand_dims(self.index, range(self.seed.ndim - 1))
-        place = k.astype(jnp.uint32) + jnp.uint32(region)
-        return threefry(self.seed[..., None, :], index, place)
-
-    def pair(self, k: Array, h: Array, barrier: Barrier) -> Pair:
-        """Step k's W and H."""
-        radial, angular = barrier(self._words(k))
-        return barrier(box_muller(radial, angular, h.dtype))
-
-    def optional(self, k: Array, h: Array, barrier: Barrier) -> dict[str, Any]:
-        """Step k's other parts."""
-        return {
-            name: barrier(box_muller(*self._words(k, _REGIONS[name]), h.dtype)[0])
-            for name in self.parts
-        }
-
-    def draw(
-        self, k: Array, h: Array, memory: None, barrier: Barrier
-    ) -> tuple[Noise, None]:
-        return Noise(*self.pair(k, h, barrier), **self.optional(k, h, barrier)), None
-
-
-class Antithetic(AbstractSampler):
-    """Path 2i is `Random`'s path i, and path 2i + 1 its mirror image."""
-
-    random: Random
-    mirrored: Bool[Array, "... block"]
-
-    together: ClassVar[int] = 2
-
-    @classmethod
-    def of(
-        cls, key: PRNGKeyArray, index: Array, like: Noise, grid: Grid, paths: int
-    ) -> Self:
-        mirrored = jnp.expand_dims(index % 2 == 1, range(like.W.ndim))
-        return cls(Random.of(key, index // 2, like, grid, paths), mirrored)
-
-    def draw(
-        self, k: Array, h: Array, memory: None, barrier: Barrier
-    ) -> tuple[Noise, None]:
-        noise, _ = self.random.draw(k, h, None, barrier)
-        return jax.tree.map(lambda z: jnp.where(self.mirrored, -z, z), noise), None
-
-
-class Sobol(AbstractSampler):
-    """Randomised quasi-Monte Carlo, with a Brownian bridge construction of parabolas.
-
-    Sobol points go to the whole interval's parabola first, then to each halving. After
-    six halvings the stream takes over: each step is split off what remains of its cell.
-    So any number of steps needs 128 dimensions per noise, and the law is exact. Path i
-    is point i // BATCHES of scrambling i % BATCHES.
-
-    Attributes:
-        cells: Each cell's W and H.
-        firsts: The first step of each cell, then the number of steps.
-        times: The times at those steps.
-    """
-
-    random: Random
-    cells: Float[Array, "cells 2 *noise block"]
-    firsts: Array
-    times: Array
-    grid: Grid
-
-    independent: ClassVar[bool] = False
-    memory: ClassVar[int] = _SOBOL_CELLS
-
-    @classmethod
-    def of(
-        cls, key: PRNGKeyArray, index: Array, like: Noise, grid: Grid, paths: int
-    ) -> Self:
-        count = _cell_count(like.W.shape, grid)
-        stream_key, scramble_key = jax.random.split(jax.random.clone(key))
-        steps = grid.reached[-1]
-        edges = jnp.arange(count + 1, dtype=steps.dtype)
-        firsts = edges * (steps // count) + edges * (steps % count) // count
-        times = fusion_barrier(jax.vmap(lambda k: grid.step(k)[0])(firsts))
-
-        words = _sobol_words(scramble_key, index, 2 * count * like.W.size, paths)
-        words = fusion_barrier(words.reshape(2 * count, -1))
-        normals = sobol.to_normal(words, times.dtype)
-        basis = wavelets(times).reshape(2 * count, -1)
-        basis = basis.at[:2].set(jnp.asarray(_LEAD, times.dtype) @ basis[:2])
-        cells = jnp.dot(basis.T, normals, precision="highest")
-        random = Random.of(stream_key, index, like, grid, paths)
-        cells = cells.reshape(count, 2, *like.W.shape, -1)
-        return cls(random, cells, firsts, times, grid)
-
-    def start(self) -> Pair:
-        """What remains of the current cell."""
-        return self._cell(0)
-
-    def _cell(self, cell: Any) -> Pair:
-        # Fused into the step, this look-up would keep it out of vector code.
-        W, H = fusion_barrier(self.cells[cell])
-        return W, H
-
-    def draw(
-        self, k: Array, h: Array, memory: Pair, barrier: Barrier
-    ) -> tuple[Noise, Pair]:
-        cell = jnp.sum(self.firsts[1:-1] <= k)
-        whole, optional = self._cell(cell), self.random.optional(k, h, barrier)
-        if self.grid.bound is not None and self.grid.bound <= len(self.cells):
-            return Noise(*whole, **optional), memory  # no cell holds two steps
-        begins, ends = k == self.firsts[cell], k + 1 == self.firsts[cell + 1]
-        whole = jax.tree.map(lambda *x: jnp.where(begins, *x), whole, memory)
-        share = fraction(h, self.times[cell + 1] - self.grid.step(k)[0])
-        fresh = self.random.pair(k, h, fusion_barrier)
-        step, rest = split(whole, jnp.where(ends, 1, share), fresh)
-        return Noise(*barrier(step), **optional), rest
-
-
-def _cell_count(shape: tuple[int, ...], grid: Grid) -> int:
-    """A power of two: a cell for each step, as far as that pays and dimensions last."""
-    dimensions = 2 * math.prod(shape)  # for each cell
-    if dimensions > sobol.MAX_DIMENSIONS:
-        raise ValueError(
-            f"Sobol points have {sobol.MAX_DIMENSIONS} dimensions, too few for "
-            f'noise of shape {shape}: use sampler="random" or "antithetic"'
-        )
-    affordable = 2 ** math.floor(math.log2(sobol.MAX_DIMENSIONS / dimensions))
-    # Cells cost the same however few the steps are, and where their number is traced,
-    # as in a multilevel sum, most paths take few. Two to a segment are then enough.
-    unknown = 16 if len(grid.edges) - 1 <= 8 else _SOBOL_CELLS
-    wanted = 2 ** math.ceil(math.log2(grid.bound or unknown))
-    return min(_SOBOL_CELLS, affordable, wanted)
-
-
-def _sobol_words(
-    key: PRNGKeyArray, index: Array, dimensions: int, paths: int
-) -> UInt32[Array, "dimensions points scramblings"]:
-    count = (paths - 1) // BATCHES + 1
-    points = sobol.points(index[::BATCHES] // BATCHES, dimensions, count)
-    scramblings = seeds(key, (dimensions, 1, BATCHES))
-    words = sobol.scramble(
-        fusion_barrier(points)[..., None], fusion_barrier(scramblings)
-    )
-    # Padding repeats path 0, wherever it stands among the scramblings.
-    first = fusion_barrier(sobol.scramble(jnp.uint32(0), scramblings[:, :, :1]))
-    return jnp.where(index.reshape(1, -1, BATCHES) == 0, first, words)
-
-
-SAMPLERS: dict[str, type[AbstractSampler]] = {
-    "random": Random,
-    "antithetic": Antithetic,
-    "sobol": Sobol,
-}
+def named_seeds(
+    key: PRNGKeyArray, name: str, shape: tuple[int, ...]
+) -> UInt32[Array, "*shape 2"]:
+    """Streams that are independent of W and H, and of those with other names."""
+    number = zlib.crc32(name.encode())
+    return seeds(jax.random.fold_in(jax.random.clone(key), number), shape)

@@ -17,7 +17,8 @@ from .._compiler import (
     trace,
 )
 from .._trees import replaced
-from .noise import Barrier, Noise
+from .noise import Noise
+from .samplers import Barrier
 
 T = TypeVar("T")
 

@@ -21,8 +21,8 @@ from ..solvers.fields import State
 from ..solvers.methods import Method
 from .blocks import Block, Blocks
 from .inputs import checked_start, extreme_indices, extreme_paths, working_dtype
-from .noise import SAMPLERS, AbstractSampler
 from .plan import Work
+from .samplers import SAMPLERS, AbstractSampler
 from .step import Dynamics, build_dynamics
 from .times import Times, check_resolution, checked_times
 

@@ -19,11 +19,13 @@ from jaxtyping import Array, Bool
 from .. import _trees
 from .._compiler import is_library_code, stage, with_flat_roots
 from ..brownian.areas import Areas
+from ..brownian.parts import AbstractPart
 from ..models.base import AbstractModel, Rule, noise_shape_for
 from ..solvers.clamping import clamped_to_step, margin
 from ..solvers.fields import Fields, State, advanced
 from ..solvers.methods import Method, solver_for
 from ..solvers.rough import RoughFields
+from .noise import noise_like
 
 
 class Scheme(eqx.Module):
@@ -50,7 +52,7 @@ class Scheme(eqx.Module):
     numbers: int = eqx.field(static=True)
     closed: bool = eqx.field(static=True)
     calculus: str = eqx.field(static=True)
-    parts: frozenset[str] = eqx.field(static=True)
+    parts: frozenset[AbstractPart | str] = eqx.field(static=True)
     needs_commuting: bool = eqx.field(static=True)
     pathwise: bool = eqx.field(static=True)
 
@@ -100,8 +102,7 @@ class Scheme(eqx.Module):
 
     def areas(self, h: Array) -> Areas:
         """The shapes of what drives a step."""
-        w = self.like
-        return Areas(h, w, w, w if "K" in self.parts else None)
+        return noise_like(self.like, self.parts, standard=False).areas(h, self.parts)
 
     def has_failed(self, t0: Array, elapsed: Array, y: State) -> Bool[Array, ""]:
         """Whether a path that ends at `y` has overflowed or left the fields' domain."""

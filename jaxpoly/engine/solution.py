@@ -12,15 +12,17 @@ from jaxtyping import Array, Bool, PyTree
 from .._trees import repeat
 from ..solvers.fields import State
 from .blocks import Block
+from .coupled import Coupled
 from .diagnostics import Probes, Report, examine, probe_count, probe_times
 from .grid import Grid
 from .loop import Loop
-from .noise import Given, Noise, noise_like
+from .noise import Noise, noise_like
 from .plan import Plan
 from .problem import Problem
 from .repeated_times import with_repeated_times
+from .samplers import Given
 from .step import Carry, Dynamics, History, Schedule
-from .steppers import Coupled, Recording, Stepper
+from .steppers import Recording, Stepper
 from .times import Times
 
 

@@ -1,4 +1,4 @@
-"""One step of a whole block of paths: alone, or with coarser solves beside it."""
+"""One step of a whole block of paths."""
 
 import abc
 from collections.abc import Callable
@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._compiler import VectorisedStep
@@ -109,7 +108,7 @@ def _one_path(x: Array) -> jax.ShapeDtypeStruct:
 class Recording(AbstractStepper):
     """A stepper whose state also holds the noise of its last step."""
 
-    def __init__(self, stepper: Stepper, silence: Noise) -> None:
+    def __init__(self, stepper: AbstractStepper, silence: Noise) -> None:
         self._stepper, self._silence = stepper, silence
 
     def start(self) -> tuple:
@@ -121,50 +120,3 @@ class Recording(AbstractStepper):
     def carries(self, state: tuple) -> tuple[Carry, Noise]:
         noise = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), state[1])
         return self._stepper.carries(state[0]), noise
-
-
-class Coupled(AbstractStepper):
-    """A fine solve, and coarse ones on the same Brownian path.
-
-    A coarse step is driven by the joined noise of `ratio` fine steps. The state is the
-    fine solve's, the coarse ones', and the noise since the last coarse step.
-
-    Args:
-        silence: A block's noise that is zero, and not standard.
-        active: Whether to take the coarse steps at all.
-    """
-
-    def __init__(
-        self,
-        fine: Stepper,
-        coarse: list[Stepper],
-        silence: Noise,
-        ratio: Any,
-        active: Any = True,
-    ) -> None:
-        self._fine, self._coarse, self._silence = fine, coarse, silence
-        self._ratio, self._active = ratio, active
-
-    def start(self) -> tuple:
-        return self._fine.start(), [x.start() for x in self._coarse], self._silence
-
-    def __call__(self, state: tuple, interval: Interval, noise: Noise) -> tuple:
-        (fine, coarse, joined), (k, t, h, _) = state, interval
-        noise, earlier = noise.over(h), k % self._ratio
-        elapsed = earlier.astype(h.dtype) * h
-        joined = jax.tree.map(lambda x: jnp.where(earlier, x, 0), joined)
-        joined = joined.join(elapsed, noise, h)
-        whole = Interval(k // self._ratio, t - elapsed, elapsed + h)
-
-        def stepped() -> list:
-            pairs = zip(self._coarse, coarse, strict=True)
-            return [stepper(state, whole, joined) for stepper, state in pairs]
-
-        due = self._active & (earlier == self._ratio - 1)
-        coarse = lax.cond(due, stepped, lambda: coarse)
-        return self._fine(fine, interval, noise), coarse, joined
-
-    def carries(self, state: tuple) -> list[Carry]:
-        """The fine solve's, then each coarse one's."""
-        pairs = zip([self._fine, *self._coarse], [state[0], *state[1]], strict=True)
-        return [stepper.carries(each) for stepper, each in pairs]

@@ -16,8 +16,8 @@ from .._printing import Printed
 from .._trees import nan_unless
 from ..engine.blocks import Block
 from ..engine.diagnostics import Report
-from ..engine.noise import BATCHES
 from ..engine.problem import Problem
+from ..engine.samplers import BATCHES
 
 
 class Estimate(Printed):

@@ -28,9 +28,9 @@ from .._compiler import (
 from .._trees import repeat, replaced
 from ..engine.blocks import Block
 from ..engine.diagnostics import Report
-from ..engine.noise import Random
 from ..engine.plan import Plan
 from ..engine.problem import Problem
+from ..engine.samplers import Random
 from ..engine.solution import solve, solve_with_history
 from .bandwidth import PILOT_AXIS, Measured, Replayed
 from .estimates import Estimate, Sample, average, average_now

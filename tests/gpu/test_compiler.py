@@ -11,7 +11,7 @@ import pytest
 
 import jaxpoly as jp
 from benchmarks import gpu_compiler
-from jaxpoly.engine.noise import SAMPLERS
+from jaxpoly.engine.samplers import SAMPLERS
 from jaxpoly.solvers.methods import METHODS
 
 pytestmark = [pytest.mark.gpu, pytest.mark.heavy]
