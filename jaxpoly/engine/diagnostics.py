@@ -53,6 +53,8 @@ class Report(NamedTuple):
 
     Attributes:
         failed: The paths that overflowed, left the fields' domain, or gave a NaN.
+        bad_rates: Of those, the ones that met a negative or infinite rate of jumps.
+        overruns: Those with more jumps in half a step than could be taken.
         unreliable: The probes that met any of the next three faults.
         jumps: Those near a jump of the diffusion in the state.
         roots: Those near a point where the diffusion's slope is infinite.
@@ -61,6 +63,8 @@ class Report(NamedTuple):
     """
 
     failed: Int[Array, ""]
+    bad_rates: Int[Array, ""]
+    overruns: Int[Array, ""]
     unreliable: Int[Array, ""]
     jumps: Int[Array, ""]
     roots: Int[Array, ""]
@@ -78,13 +82,30 @@ class Report(NamedTuple):
     def refuse_failures(self, paths: int) -> None:
         """Raise if paths are known to have failed: dropping them would bias a mean."""
         if count := _checks.concrete(self.failed):
-            raise ValueError(
+            message = self._on_jumps(paths) or (
                 f"{count} of {paths} paths overflowed, left the domain of the drift or "
                 "diffusion, or gave a non-finite payoff or tracked value; an average "
                 "without them would be biased. `simulate` with the same arguments "
                 "shows where, and a tracked value must be finite at every saved time. "
                 + _REMEDIES
             )
+            raise ValueError(message)
+
+    def _on_jumps(self, paths: int) -> str | None:
+        """Why paths failed, if it was for their jumps."""
+        if count := _checks.concrete(self.bad_rates):
+            return (
+                f"JumpDiffusion's rate was negative or not finite on {count} of "
+                f"{paths} paths. If the state can leave the range where it makes "
+                "sense, write it with jnp.maximum(rate, 0)."
+            )
+        if count := _checks.concrete(self.overruns):
+            return (
+                f"{count} of {paths} paths had more jumps in half a step than "
+                "JumpDiffusion's max_jumps, so some were lost: take more steps, or "
+                "raise max_jumps."
+            )
+        return None
 
     def sentences(self, paths: int, steps: int) -> Iterator[str]:
         """What to warn of, unless the counts are traced."""
@@ -92,7 +113,7 @@ class Report(NamedTuple):
             return
         if self.failed:
             which = "The path" if paths == 1 else f"{self.failed} of {paths} paths"
-            yield (
+            yield self._on_jumps(paths) or (
                 f"{which} overflowed or left the domain of the drift or diffusion, or "
                 "of a tracker. Such paths are kept as they are, most as NaN. "
                 + _REMEDIES
@@ -178,7 +199,7 @@ def examine(
     excess = jnp.ceil(worst - 1e-3)
     flags = jumps | roots | unstable, jumps, roots, unstable
     counts = [x.sum(dtype=jnp.int32) for x in flags]
-    return Report._make([jnp.int32(0), *counts, excess.astype(jnp.int32)])
+    return Report._make([*[jnp.int32(0)] * 3, *counts, excess.astype(jnp.int32)])
 
 
 def _flat(function: Callable[[State], State], y: State) -> tuple[Callable, Array]:
