@@ -83,7 +83,7 @@ class Moments(NamedTuple):
 def pool(counts: Array, means: Array, squares: Array | float) -> Moments:
     """Pool moments over the leading axis. Summing deviations keeps float32 accurate."""
     count = counts.sum(axis=0, keepdims=True)
-    weights = counts / jnp.maximum(count, 1)
+    weights = counts / jnp.where(count > 0, count, 1)
     rough = lax.stop_gradient((weights * means).sum(axis=0, keepdims=True))
     mean = rough + (weights * (means - rough)).sum(axis=0, keepdims=True)
     spread = squares + counts * lax.stop_gradient(means - mean) ** 2
@@ -91,11 +91,17 @@ def pool(counts: Array, means: Array, squares: Array | float) -> Moments:
 
 
 class Sample(NamedTuple):
-    """A value for each path of a block, with the `failed` and `report` of its solve."""
+    """A value for each path of a block, with the `failed` and `report` of its solve.
+
+    Attributes:
+        weight: Likelihood ratios, which equal 1 and have the score as their derivative.
+            The mean divides by their sum, which keeps the score's variance low.
+    """
 
     values: PyTree[Float[Array, "block *shape"]]
     failed: Bool[Array, " block"]
     report: Report
+    weight: Float[Array, " block"] | None = None
 
 
 Summary = tuple[PyTree[Moments], Report]  # the moments of each batch
@@ -111,15 +117,20 @@ def summarise(
     _checks.count("paths", paths, minimum=2 * together)
 
     def one(block: Block, *inputs: PyTree) -> Summary:
-        tree, failed, report = sample(block, *inputs)
+        tree, failed, report, weight = sample(block, *inputs)
         for values in jax.tree.leaves(tree):
             failed |= ~jnp.isfinite(values).reshape(len(failed), -1).all(axis=1)
 
         def moments(values: Array) -> Moments:
-            shape = values.shape[1:]
-            counts = block.real[::together].reshape(-1, BATCHES, *(1 for _ in shape))
-            values = values.reshape(-1, BATCHES, together, *shape).mean(axis=2)
-            each = pool(counts.astype(values.dtype), jnp.where(counts, values, 0), 0.0)
+            shape, ones = values.shape[1:], (1,) * (values.ndim - 1)
+            real = block.real[::together].reshape(-1, BATCHES, *ones)
+            values = values.reshape(-1, BATCHES, together, *shape)
+            counts = real.astype(values.dtype)
+            if weight is not None:  # an antithetic pair has its paths' mean weight
+                ratios = weight.astype(values.dtype).reshape(*values.shape[:3], *ones)
+                values *= ratios / ratios.mean(axis=2, keepdims=True)
+                counts *= ratios.mean(axis=2)
+            each = pool(counts, jnp.where(real, values.mean(axis=2), 0), 0.0)
             return Moments(*(x[: paths // together] for x in each))
 
         return jax.tree.map(moments, tree), report.counting(failed & block.real)
@@ -181,7 +192,7 @@ def _estimate(summary: Summary, independent: bool) -> tuple[Estimate, Report]:
         count, value, squares = pool(*batches)
         if not independent:
             return value, batch_stderr(batches.mean), batches.mean
-        stderr = jnp.sqrt(lax.stop_gradient(squares) / (count - 1) / count)
+        stderr = jnp.sqrt(lax.stop_gradient(squares / (count - 1) / count))
         return value, stderr, batches.mean
 
     leaves, structure = jax.tree.flatten(tree, _is_moments)
