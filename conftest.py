@@ -8,6 +8,10 @@ XLA is left as users get it.
 import gc
 import os
 
+# OpenBLAS's threads spin while they wait for a core that another worker holds, which
+# makes a small matrix exponential 20 times dearer. It reads this when it is loaded.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import jax.numpy as jnp
 import pytest
