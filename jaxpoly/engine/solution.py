@@ -1,13 +1,14 @@
 """Solving a block of paths: the loop's parts put together, and its outcome checked."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._trees import repeat
 from ..solvers.fields import State
@@ -15,6 +16,7 @@ from .blocks import Block
 from .coupled import Coupled
 from .diagnostics import Probes, Report, examine, probe_count, probe_times
 from .grid import Grid
+from .jumping import Jumping, with_jump_faults
 from .loop import Loop
 from .noise import Noise, noise_like
 from .plan import Plan
@@ -22,7 +24,7 @@ from .problem import Problem
 from .repeated_times import with_repeated_times
 from .samplers import Given
 from .step import Carry, Dynamics, History, Schedule
-from .steppers import Recording, Stepper
+from .steppers import AbstractStepper, Recording, Stepper
 from .times import Times
 
 
@@ -33,6 +35,8 @@ class Solution(NamedTuple):
         carried: What the trackers carried, from which `tracked` comes.
         failed: Which paths overflowed, left the fields' domain, or tracked a NaN.
         report: What the probes found. It does not count the failures yet.
+        weight: Each path's likelihood ratio, if the model jumps. It is 1, and a mean
+            must be weighted by it to have the right derivatives.
     """
 
     ys: State
@@ -40,6 +44,7 @@ class Solution(NamedTuple):
     carried: PyTree
     failed: Bool[Array, " block"]
     report: Report
+    weight: Float[Array, " block"] | None
 
 
 def solve(problem: Problem, block: Block) -> Solution:
@@ -61,8 +66,19 @@ def _run(problem: Problem, block: Block) -> tuple[Carry, Probes | None]:
     )
     loop, like = Loop(grid, plan), dynamics.noise
     source = problem.sampler.of(problem.key, block.index, like, grid, block.total)
-    stepper = Stepper(dynamics, *problem.inputs(block), like, loop.masks)
+    stepper = _stepper(problem, block, dynamics, like, loop.masks)
     return loop.run(source, stepper, probe_count(scheme, len(block.index)))
+
+
+def _stepper(
+    problem: Problem, block: Block, dynamics: Dynamics, like: Noise, masks: bool = False
+) -> AbstractStepper:
+    vectorised = functools.partial(
+        Stepper, dynamics, *problem.inputs(block), masks=masks
+    )
+    if dynamics.jumps is None:
+        return vectorised(like)
+    return Jumping(vectorised, dynamics, like, problem.key, block.index)
 
 
 def solve_with_history(
@@ -72,7 +88,7 @@ def solve_with_history(
     dynamics, grid = problem.dynamics, Grid.of(problem.times, problem.steps)
     loop, like = Loop(grid, Plan(block.plan.block), every_step=True), dynamics.noise
     source = problem.sampler.of(problem.key, block.index, like, grid, block.total)
-    stepper = Stepper(dynamics, *problem.inputs(block), like, loop.masks)
+    stepper = _stepper(problem, block, dynamics, like, loop.masks)
     recording = Recording(stepper, _silence(like, block))
     count = probe_count(dynamics.scheme, len(block.index))
     (carries, noise), probes = loop.run(source, recording, count)
@@ -82,7 +98,7 @@ def solve_with_history(
     )
     live = None if grid.exact else steps.live > 0
     schedule = Schedule(steps.t, steps.h, live, grid.reached[grid.saved])
-    history = History(carries.y, jax.tree.map(lambda x: x[:, 1:], noise))
+    history = History(carries, jax.tree.map(lambda x: x[:, 1:], noise))
     saved = jax.tree.map(lambda x: x[:, schedule.saved], carries)
     return _checked(problem, block, saved, probes), schedule, history
 
@@ -112,9 +128,9 @@ def solve_coupled(
     like = noise_like(dynamics.scheme.like, frozenset().union(*parts))
     source = problem.sampler.of(problem.key, block.index, like, grid, block.total)
 
-    like, inputs = dataclasses.replace(like, standard=False), problem.inputs(block)
-    fine = Stepper(dynamics, *inputs, like)
-    others = [fine if x is None else Stepper(x, *inputs, like) for x in coarse]
+    like = dataclasses.replace(like, standard=False)
+    fine = _stepper(problem, block, dynamics, like)
+    others = [fine if x is None else _stepper(problem, block, x, like) for x in coarse]
     stepper = Coupled(fine, others, _silence(like, block), ratio, active)
 
     loop = Loop(grid, block.plan.for_traced_steps())
@@ -131,6 +147,11 @@ def solve_given(
     dynamics: Dynamics, y0: State, times: Times, noise: Noise
 ) -> tuple[State, Report]:
     """One path's states, with one step to each saved time on the caller's own noise."""
+    if dynamics.jumps is not None:
+        raise TypeError(
+            "integrate has no key from which to draw a JumpDiffusion's jumps: use "
+            "simulate, or pass its .model for the path between them"
+        )
     grid, scheme = Grid.through(times), dynamics.scheme
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), noise)
     stepper = Stepper(dynamics, repeat(y0, 1), [], like, scalarises=False)
@@ -154,15 +175,19 @@ def _checked(
 
     def one_path(saved: Carry, own: list[Array]) -> tuple[PyTree, Array]:
         path = dynamics.of_path(own)
-        # The states are there to tell `vmap` the length, if nothing is tracked.
-        tracked = jax.vmap(lambda _, x: path.tracking.value(x))(*saved)
-        last = jax.tree.map(lambda y: y[-1], saved.y)
-        scheme, times, last = lax.stop_gradient((path.scheme, problem.times, last))
-        failed = scheme.has_failed(times.t0, times.saved[-1], last)
+        tracked = jax.vmap(lambda x: path.tracking.value(x.tracked))(saved)
+        last = jax.tree.map(lambda x: x[-1], saved)
+        path, times, last = lax.stop_gradient((path, problem.times, last))
+        failed = path.has_failed(times.saved[-1], last)
         for leaf in jax.tree.leaves(tracked):
             failed |= jnp.isnan(leaf).any()
         return tracked, failed
 
     tracked, failed = jax.vmap(one_path)(saved, own)
     report = examine(dynamics, own, probes, problem.times.span)
-    return Solution(saved.y, tracked, saved.tracked, failed, report)
+    weight = None
+    if saved.clock is not None:
+        clock = jax.tree.map(lambda x: x[:, -1], saved.clock)
+        report = with_jump_faults(report, clock, block.real)
+        weight = jnp.exp(clock.log_weight)
+    return Solution(saved.y, tracked, saved.tracked, failed, report, weight)

@@ -14,21 +14,43 @@ from jaxtyping import Array, PyTree
 from .._checks import is_traced
 from .._compiler import stage, warn_if_differentiated
 from ..models.base import AbstractModel
+from ..models.jump_diffusion import layers
 from ..models.per_path import per_path_arrays, with_values
 from ..solvers.clamping import depends_on_time
 from ..solvers.fields import State
 from ..solvers.methods import Method
 from .noise import Noise, noise_like
+from .poisson import Clock, Jumps
 from .scheme import Scheme, step_fields
+from .stopping import Stop, chosen, stepped, stop_at
 from .times import Times
 from .tracking import Step, Tracking
 
 
 class Carry(NamedTuple):
-    """All that changes along a path. The loop treats it as an opaque pytree."""
+    """All that changes along a path. The loop treats it as an opaque pytree.
+
+    Attributes:
+        stop: Whether it has stopped, if a tracker can stop it.
+        clock: Its place among its jumps, and its weight, if the model jumps.
+        before: Its state at the step's start and whether it had stopped, if a user's
+            tracker must see the step whole, with its jumps.
+    """
 
     y: State
     tracked: PyTree
+    stop: Stop | None = None
+    clock: Any = None
+    before: Any = None
+
+    @property
+    def source(self) -> State:
+        """The state from which the next step is taken."""
+        return self.y if self.stop is None else self.stop.source
+
+    @property
+    def stopped(self) -> Array | None:
+        return None if self.stop is None else self.stop.stopped
 
 
 class Schedule(NamedTuple):
@@ -42,9 +64,9 @@ class Schedule(NamedTuple):
 
 
 class History(NamedTuple):
-    """A path's state at the start and after every step, and every step's noise."""
+    """What a path carried at the start and after every step, and every step's noise."""
 
-    ys: State
+    carries: Carry
     noise: Noise
 
 
@@ -58,6 +80,7 @@ class Dynamics(eqx.Module):
     scheme: Scheme
     tracking: Tracking
     t0: Array
+    jumps: Jumps | None = None
     _rebuild: Callable[[list[Array]], "_Flattened"] | None = None
 
     def of_path(self, own: list[Array]) -> "Dynamics":
@@ -71,9 +94,11 @@ class Dynamics(eqx.Module):
 
     def depends_on_time(self, y0: State) -> bool:
         """Whether the fields or a tracker read t."""
-        return depends_on_time(
-            self.scheme.fields, self.t0, y0
-        ) or self.tracking.reads_time(self.scheme, self.t0, y0)
+        return (
+            depends_on_time(self.scheme.fields, self.t0, y0)
+            or self.tracking.reads_time(self.scheme, self.t0, y0)
+            or (self.jumps is not None and self.jumps.reads(self.t0, y0)[0])
+        )
 
     def with_warnings(self, y0: State, *inputs: PyTree) -> tuple:
         """(self, *inputs), in which a derivative that the fields spoil will warn."""
@@ -82,15 +107,25 @@ class Dynamics(eqx.Module):
             limits += self.tracking.limits(self.t0, y0)
             if scheme.rough:
                 limits += scheme.rough.limits(scheme.fields, self.t0, y0)
+            if self.jumps:
+                limits += self.jumps.limits(self.t0, y0)
         return warn_if_differentiated((self, *inputs), limits)
 
     def start(self, y0: State) -> Carry:
-        return Carry(y0, self.tracking.start(self.t0, y0))
+        tracked = self.tracking.start(self.t0, y0)
+        carry = Carry(y0, tracked, stop_at(self.tracking, tracked, y0, y0))
+        if self.jumps is None:
+            return carry
+        before = (y0, carry.stopped) if self.tracking.has_users else None
+        return carry._replace(clock=Clock.unwound(self.t0.dtype), before=before)
 
     def step(self, elapsed: Array, h: Array, carry: Carry, noise: Noise) -> Carry:
-        """The carry after a step of length h, from the time `elapsed` since t0."""
+        """The carry after a step of length h, from the time `elapsed` since t0.
+
+        It takes no jumps: `Jumping` puts those on either side of it.
+        """
         areas = noise.areas(h, self.scheme.parts)
-        y1 = self.scheme.advance(self.t0 + elapsed, h, carry.y, areas)
+        y1 = self.scheme.advance(self.t0 + elapsed, h, carry.source, areas)
         return self.moved_to(y1, elapsed, h, carry, noise)
 
     def moved_to(
@@ -98,23 +133,47 @@ class Dynamics(eqx.Module):
     ) -> Carry:
         """The carry after a step that ends at `y1`."""
         if self.tracking.track is None:
-            return Carry(y1, None)
-        t, areas = self.t0 + elapsed, noise.areas(h)
-        fields = step_fields(self.scheme.fields, self.t0, t, h, carry.y)
-        step = Step(fields, t, h, carry.y, y1, areas, self.t0)
-        return Carry(y1, self.tracking.update(carry.tracked, step))
+            return carry._replace(y=y1)
+        tracking = self.tracking.without_users if self.jumps else self.tracking
+        t, areas = self.t0 + elapsed, noise.areas(h, {"K", *tracking.parts})
+        fields = step_fields(self.scheme.fields, self.t0, t, h, carry.source)
+        step = Step(fields, t, h, carry.source, y1, areas, self.t0)
+        if carry.stop is None:
+            return carry._replace(y=y1, tracked=tracking.update(carry.tracked, step))
+        y, tracked, stop = stepped(tracking, step, carry.y, carry.tracked, carry.stop)
+        return carry._replace(y=y, tracked=tracked, stop=stop)
+
+    def landed(self, t: Array, y: State, carry: Carry) -> Carry:
+        """The carry after a jump to `y`."""
+        tracked = self.tracking.landed(carry.tracked, t, y)
+        stop = stop_at(self.tracking, tracked, y, carry.source)
+        return carry._replace(y=y, tracked=tracked, stop=stop)
+
+    def has_failed(self, elapsed: Array, last: Carry) -> Array:
+        """Whether a path that ends so has overflowed or left the fields' domain."""
+        # The fields need not have a value where a path stops.
+        failed = self.scheme.has_failed(self.t0, elapsed, last.source)
+        if last.stop is not None:
+            finite = [jnp.isfinite(x).all() for x in jax.tree.leaves(last.y)]
+            failed = jnp.where(last.stop.stopped, ~jnp.stack(finite).all(), failed)
+        if last.clock is not None:
+            failed |= last.clock.bad_rate | last.clock.overran
+        return failed
 
     def user_inputs(self, y0: State) -> tuple:
         """An example of what `user_updates` takes."""
         noise = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.noise)
-        return self.tracking.users.start(self.t0, y0), y0, y0, noise
+        return self.tracking.users.start(self.t0, y0), y0, y0, noise, None
 
     def user_updates(self, inputs: tuple, elapsed: Any = 0, h: Any = None) -> PyTree:
-        """What the user's trackers carry after a step of (carried, y0, y1, noise)."""
-        (carried, y0, y1, noise), h = inputs, self.t0 if h is None else h
+        """What the user's trackers carry after a step.
+
+        The inputs are (carried, y0, y1, noise, whether the path had stopped).
+        """
+        (carried, y0, y1, noise, stopped), h = inputs, self.t0 if h is None else h
         fields: Any = None  # such trackers were traced with their own
         step = Step(fields, self.t0 + elapsed, h, y0, y1, noise.areas(h), self.t0)
-        return self.tracking.users.update(carried, step)
+        return chosen(stopped, carried, self.tracking.users.update(carried, step))
 
     def replayed(self, carried: PyTree, schedule: Schedule, history: History) -> PyTree:
         """`carried` at the saved times, with the user's trackers run on the history."""
@@ -122,16 +181,15 @@ class Dynamics(eqx.Module):
         def step(before: PyTree, inputs: tuple) -> tuple[PyTree, PyTree]:
             (t, h, live), path = inputs
             after = self.user_updates((before, *path), t, h)
-            if live is not None:
-                after = jax.tree.map(lambda *x: jnp.where(live, *x), after, before)
+            after = after if live is None else chosen(live, after, before)
             return after, after
 
         def part(tree: PyTree, index: Any) -> PyTree:
             return jax.tree.map(lambda x: x[index], tree)
 
-        ys, noise = history
+        ys, stopped = history.carries.y, part(history.carries.stopped, np.s_[:-1])
         start = self.tracking.users.start(self.t0, part(ys, 0))
-        path = part(ys, np.s_[:-1]), part(ys, np.s_[1:]), noise
+        path = part(ys, np.s_[:-1]), part(ys, np.s_[1:]), history.noise, stopped
         end, rows = lax.scan(step, start, (schedule[:3], path))
         if len(schedule.saved) == 1:
             return self.tracking.with_users(carried, part(end, None))
@@ -153,8 +211,11 @@ def build_dynamics(
     """
 
     def build(own: list[Array]) -> Dynamics:
-        scheme = Scheme(with_values(model, own), method, times.t0, y0, **options)
-        return Dynamics(scheme, Tracking(track, scheme, times, y0), times.t0)
+        continuous, kinds = layers(with_values(model, own))
+        scheme = Scheme(continuous, method, times.t0, y0, **options)
+        tracking = Tracking(track, scheme, times, y0, jumps=bool(kinds))
+        jumps = Jumps(kinds, times.t0, y0) if kinds else None
+        return Dynamics(scheme, tracking, times.t0, jumps)
 
     if not (arrays := per_path_arrays(model)):
         return build([])

@@ -47,6 +47,7 @@ class Stepper(AbstractStepper):
         noise: The shapes of one path's noise.
         masks: Whether some steps will not be live.
         scalarises: Whether to rewrite the step for vectors, which one path cannot fill.
+        move: What to do in place of `Dynamics.step`, with any pytree as its noise.
     """
 
     def __init__(
@@ -57,10 +58,11 @@ class Stepper(AbstractStepper):
         noise: Noise,
         masks: bool = False,
         scalarises: bool = True,
+        move: Callable[..., Carry] = Dynamics.step,
     ) -> None:
         def step(interval: Interval, carry: Carry, inputs: tuple) -> Carry:
             noise, own = inputs
-            moved = dynamics.of_path(own).step(interval.t, interval.h, carry, noise)
+            moved = move(dynamics.of_path(own), interval.t, interval.h, carry, noise)
             if not masks:
                 return moved
             return jax.tree.map(lambda *x: jnp.where(interval.live, *x), moved, carry)
@@ -81,11 +83,17 @@ class Stepper(AbstractStepper):
     def start(self) -> PyTree:
         return self._step.enter(self._start)
 
-    def __call__(self, state: PyTree, interval: Interval, noise: Noise) -> PyTree:
+    def __call__(self, state: PyTree, interval: Interval, noise: PyTree) -> PyTree:
         return self._step(interval._replace(k=None), state, (noise, self._own))
 
     def carries(self, state: PyTree) -> Carry:
         return self._step.leave(state)
+
+    def adopted(self, state: PyTree, other: "Stepper") -> PyTree:
+        """Another's state, in the form that this one steps."""
+        if jax.tree.structure(state) == jax.tree.structure(self.start()):
+            return state
+        return self._step.enter(other.carries(state))
 
 
 class _Mapped:

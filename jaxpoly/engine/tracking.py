@@ -18,9 +18,11 @@ from .. import _trees
 from .._compiler import is_library_code, reads, stage
 from .._printing import Printed
 from ..brownian.areas import Areas
+from ..brownian.parts import AbstractPart
 from ..solvers.clamping import clamped_to_step
 from ..solvers.fields import Fields, State
 from .inputs import as_real, check_arguments
+from .noise import Parts, noise_like
 from .scheme import Scheme, step_fields
 from .times import Times
 
@@ -37,6 +39,7 @@ class Step(NamedTuple):
     y1: State
     areas: Areas
     t0: Any = 0.0
+    after_jump: Any = None  # whether one led to y0, for a built-in tracker
 
     def on_piece(self, f: Callable[[Array, State], T]) -> Callable[[Array, State], T]:
         """f(t, y) with t held inside the step, since f may jump at either end."""
@@ -77,7 +80,7 @@ class BuiltinTracker(AbstractTracker):
         parts: The optional parts of the noise that it wants in `step.areas`.
     """
 
-    parts: ClassVar[frozenset[str]] = frozenset()
+    parts: ClassVar[frozenset[AbstractPart | str]] = frozenset()
 
     @abc.abstractmethod
     def staged(self, times: Times, y0: State) -> Self:
@@ -86,6 +89,14 @@ class BuiltinTracker(AbstractTracker):
     def specialised(self, scheme: Scheme) -> AbstractTracker:
         """An equivalent that uses the scheme's own formulas, if it has any."""
         return self
+
+    def across_jumps(self) -> "BuiltinTracker":
+        """An equivalent for a model that jumps."""
+        return self
+
+    def landed(self, carried: PyTree, t: Array, y: State) -> PyTree:
+        """What is carried after a jump to `y`. Its `update` sees the steps between."""
+        return carried
 
     def limits(self, t0: Array, y0: State) -> Iterable[tuple[int, str]]:
         """The orders of derivative that it spoils, and what to say of each."""
@@ -119,11 +130,21 @@ class _StagedTracker(AbstractTracker):
         return self.starts(t0, y0)
 
     def update(self, carried: PyTree, step: Step) -> PyTree:
-        areas = step.areas if self.has_K else step.areas._replace(K=None)
+        areas = Areas(*step.areas[: 4 if self.has_K else 3])
         return self.updates(carried, step._replace(fields=None, areas=areas))
 
     def value(self, carried: PyTree) -> PyTree:
         return self.values(carried)
+
+
+class _Idle(AbstractTracker):
+    """In place of a tracker that is updated elsewhere."""
+
+    def start(self, t0: Array, y0: State) -> None:
+        return None
+
+    def update(self, carried: PyTree, step: Step) -> PyTree:
+        return carried
 
 
 def _is_tracker(node: Any) -> bool:
@@ -135,49 +156,80 @@ class Tracking(eqx.Module):
 
     track: PyTree[AbstractTracker]
 
-    def __init__(self, track: PyTree, scheme: Scheme, times: Times, y0: State) -> None:
-        self.track = jax.tree.map(
-            lambda each: _staged(each, scheme, times, y0), track, is_leaf=_is_tracker
-        )
+    def __init__(
+        self, track: PyTree, scheme: Scheme, times: Times, y0: State, jumps: bool
+    ) -> None:
+        def staged(tracker: Any) -> AbstractTracker:
+            tracker = _staged(tracker, scheme, times, y0)
+            adapts = jumps and isinstance(tracker, BuiltinTracker)
+            return tracker.across_jumps() if adapts else tracker
 
-    def _map(self, function: Callable, *trees: PyTree) -> PyTree:
+        self.track = jax.tree.map(staged, track, is_leaf=_is_tracker)
+
+    def map(self, function: Callable, *trees: PyTree) -> PyTree:
+        """`function` of each tracker, and of its part of each pytree."""
         return jax.tree.map(function, self.track, *trees, is_leaf=_is_tracker)
 
-    @property
-    def parts(self) -> frozenset[str]:
+    def pairs(self, carried: PyTree) -> list[tuple[Any, PyTree]]:
+        """Each tracker, with its part of `carried`."""
+        trackers, structure = jax.tree.flatten(self.track, is_leaf=_is_tracker)
+        return list(zip(trackers, structure.flatten_up_to(carried), strict=True))
+
+    def _of_kind(self, kind: type[T]) -> list[T]:
         trackers = jax.tree.leaves(self.track, is_leaf=_is_tracker)
-        wanted = (x.parts for x in trackers if isinstance(x, BuiltinTracker))
-        return frozenset().union(*wanted)
+        return [x for x in trackers if isinstance(x, kind)]
+
+    @property
+    def parts(self) -> frozenset[AbstractPart | str]:
+        return frozenset().union(*(x.parts for x in self._of_kind(BuiltinTracker)))
+
+    @property
+    def has_users(self) -> bool:
+        return bool(self._of_kind(_StagedTracker))
 
     @property
     def users(self) -> "Tracking":
         """With None in place of each built-in tracker."""
-        own = self._map(lambda x: x if isinstance(x, _StagedTracker) else None)
-        return _trees.replaced(self, track=own)
+        return _trees.replaced(self, track=self.of_users(self.track))
+
+    @property
+    def without_users(self) -> "Tracking":
+        """One that leaves alone what the user's trackers carry."""
+        idle = self.map(lambda x: _Idle() if isinstance(x, _StagedTracker) else x)
+        return _trees.replaced(self, track=idle)
+
+    def of_users(self, tree: PyTree) -> PyTree:
+        """Their parts of a pytree like `track`."""
+        return self.map(
+            lambda x, part: part if isinstance(x, _StagedTracker) else None, tree
+        )
 
     def with_users(self, carried: PyTree, users: PyTree) -> PyTree:
         """`carried`, with what `self.users` carry in place of its own parts."""
-        return self._map(
-            lambda _, old, new: old if new is None else new, carried, users
-        )
+        return self.map(lambda _, old, new: old if new is None else new, carried, users)
 
     def start(self, t0: Array, y0: State) -> PyTree:
-        return self._map(lambda tracker: tracker.start(t0, y0))
+        return self.map(lambda tracker: tracker.start(t0, y0))
 
     def update(self, carried: PyTree, step: Step) -> PyTree:
-        return self._map(lambda tracker, x: tracker.update(x, step), carried)
+        return self.map(lambda tracker, x: tracker.update(x, step), carried)
+
+    def landed(self, carried: PyTree, t: Array, y: State) -> PyTree:
+        def landed(tracker: AbstractTracker, x: PyTree) -> PyTree:
+            return tracker.landed(x, t, y) if isinstance(tracker, BuiltinTracker) else x
+
+        return self.map(landed, carried)
 
     def value(self, carried: PyTree) -> PyTree:
-        return self._map(lambda tracker, x: tracker.value(x), carried)
+        return self.map(lambda tracker, x: tracker.value(x), carried)
 
     def watched(self, t: Array, y: State) -> PyTree:
-        return self._map(
+        return self.map(
             lambda x: x.watched(t, y) if isinstance(x, BuiltinTracker) else None
         )
 
     def limits(self, t0: Array, y0: State) -> list[tuple[int, str]]:
-        trackers = jax.tree.leaves(self.track, is_leaf=_is_tracker)
-        builtin = (x for x in trackers if isinstance(x, BuiltinTracker))
+        builtin = self._of_kind(BuiltinTracker)
         return [limit for x in builtin for limit in x.limits(t0, y0)]
 
     def shapes(self, t0: Array, y0: State) -> PyTree:
@@ -191,17 +243,18 @@ class Tracking(eqx.Module):
             step = step._replace(fields=scheme.fields, t=t)
             return self.update(self.start(t0, y0), step)
 
-        return reads(update, t0, _example(scheme, t0, y0))[0]
+        return reads(update, t0, _example(scheme, t0, y0, self.parts))[0]
 
 
 def _first_values(tracking: Tracking, t0: Array, y0: State) -> PyTree:
     return tracking.value(tracking.start(t0, y0))
 
 
-def _example(scheme: Scheme, t0: Array, y0: State) -> Step:
-    """The shapes of a step, less its fields."""
+def _example(scheme: Scheme, t0: Array, y0: State, parts: Parts = ()) -> Step:
+    """The shapes of a step, less its fields, for trackers that want these parts."""
     fields: Any = None
-    return Step(fields, t0, t0, y0, y0, scheme.areas(t0), t0)
+    noise = noise_like(scheme.like, {*scheme.parts, *parts}, standard=False)
+    return Step(fields, t0, t0, y0, y0, noise.areas(t0, {"K", *parts}), t0)
 
 
 def _staged(tracker: Any, scheme: Scheme, times: Times, y0: State) -> AbstractTracker:

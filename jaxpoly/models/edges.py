@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from .. import _checks, _trees
 from .base import AbstractModel
+from .jump_diffusion import JumpDiffusion
 from .per_path import unwrapped
 
 M = TypeVar("M", bound=AbstractModel)
@@ -20,6 +21,8 @@ def guarded(model: M) -> M:
     """The model, with each derivative at a rough edge an error, or NaN under `jit`."""
     if not _checks.is_traced(model):
         return model
+    if isinstance(model, JumpDiffusion):
+        model = _trees.replaced(model, model=guarded(model.model))
     for name, (at_edge, edge) in unwrapped(model).rough_edges().items():
         if _checks.is_traced(value := getattr(model, name)):
             message = (

@@ -82,7 +82,7 @@ class SDE(AbstractModel):
                 f"noise_shape must be a tuple like (2,), got {noise_shape!r}"
             )
         self.drift, self.diffusion = map(_trees.as_pytree, (drift, diffusion))
-        self.args = jax.tree.map(_as_argument, args)
+        self.args = jax.tree.map(as_argument, args)
         self.calculus, self.noise = calculus, noise
         shape = tuple(_checks.count("noise_shape", n) for n in noise_shape or ())
         self._has_noise_shape = noise_shape is not None
@@ -100,7 +100,7 @@ class SDE(AbstractModel):
             now = jax.tree.flatten(args)
             if now[1] != structure or any(map(operator.is_not, now[0], leaves)):
                 _given[id(self)] = args, now
-                object.__setattr__(self, "args", jax.tree.map(_as_argument, args))
+                object.__setattr__(self, "args", jax.tree.map(as_argument, args))
         return super().__getattribute__(name)
 
     def fields(self, calculus: str) -> Fields:
@@ -112,8 +112,8 @@ class SDE(AbstractModel):
         return fields.to(calculus)
 
 
-def _as_argument(leaf: Any) -> Any:
+def as_argument(leaf: Any) -> Any:
     labels = getattr(leaf, "index", None) if getattr(leaf, "ndim", 0) == 1 else None
     if labels is not None and all(isinstance(label, str) for label in labels):
-        return {label: _as_argument(value) for label, value in leaf.items()}
+        return {label: as_argument(value) for label, value in leaf.items()}
     return _trees.as_float(leaf) if isinstance(leaf, float) else _trees.plain(leaf)

@@ -225,5 +225,5 @@ def _functional(shared: PyTree, path: PyTree) -> PyTree:
 def _path_like(problem: Problem) -> PyTree:
     """An example of `_functional`'s second argument, with no history."""
     start = problem.dynamics.start(problem.first_start)
-    ys, carried = repeat(start, len(problem.times.saved))
+    ys, carried = repeat(start[:2], len(problem.times.saved))
     return ys, carried, [x[0] for x in problem.own], None
