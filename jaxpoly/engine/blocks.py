@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._compiler import debugging
-from .plan import Plan, Work, on_platform, plan_for
+from .plan import Plan, Work, for_few_paths, on_platform, plan_for
 
 T = TypeVar("T")
 
@@ -71,29 +71,36 @@ class Blocks(eqx.Module):
         firsts = np.arange(0, self.paths, size, dtype=np.uint32)
         return [dataclasses.replace(self, first=x, paths=size) for x in firsts]
 
-    def _layout(self, plan: Plan) -> tuple[int, int]:
-        """The number of blocks, the same on every device, and their one size."""
+    def _layout(self, platform: str, exact: bool) -> tuple[Plan, int, int]:
+        """The plan, the number of blocks, the same on every device, and their size."""
+        plan = plan_for(platform, self.work, self.block_size)
         each = self._devices * max(plan.block, _ALIGNMENT)
         count = self._devices * math.ceil(self.paths / each)
         vectors = math.ceil(self.paths / (count * _ALIGNMENT))
         # Arrays that lie a multiple of 4 KB apart evict each other from the cache.
         staggered = plan.staggers and vectors >= 64
-        return count, _ALIGNMENT * (vectors | 1 if staggered else vectors)
+        size = _ALIGNMENT * (vectors | 1 if staggered else vectors)
+        if exact and vectors == 1:
+            size = math.ceil(self.paths / count)
+        few = for_few_paths(self.work, size) if platform == "cpu" else None
+        return few or plan, count, size
 
     def map(
         self,
         solve: Callable[..., PyTree],
         gather: Callable[[PyTree], T],
         *inputs: PyTree,
+        aligned: bool = True,
     ) -> T:
         """`gather` of the stacked results of `solve(block, *inputs)` on each block.
 
-        On a mesh, JAX can differentiate `inputs`, but not always a closure.
+        On a mesh, JAX can differentiate `inputs`, but not always a closure. Unless
+        they must be `aligned` with the batches, a few paths are not padded.
         """
         arrays, rest = eqx.partition((self.first, inputs), eqx.is_array)
 
-        def run(plan: Plan) -> T:
-            count, size = self._layout(plan)
+        def run(platform: str) -> T:
+            plan, count, size = self._layout(platform, not aligned)
             padded = count * size > self.paths or self.total % self.paths
 
             def one(arrays: PyTree, start: Array) -> PyTree:
@@ -113,7 +120,7 @@ class Blocks(eqx.Module):
             starts = jnp.arange(count, dtype=jnp.uint32) * size
             return gather(self._sharded(each)(arrays, starts))
 
-        return on_platform(self.platform, self.work, self.block_size, run)
+        return on_platform(self.platform, run)
 
     def _sharded(self, function: Callable) -> Callable:
         if self.mesh is None:

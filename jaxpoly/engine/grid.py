@@ -8,6 +8,7 @@ import math
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -118,9 +119,34 @@ class Grid(eqx.Module):
             edge = jnp.minimum(i + 1, len(self.edges) - 1)
         else:
             edge = self._heading(passed, i)
+        return self._group(i, unroll, passed, edge)
+
+    def steps_from(self, first: Array, count: int) -> Group:
+        """So many consecutive steps as groups of one, along a leading axis.
+
+        Their edges are found by bisecting between the first step's and the last's,
+        which takes a round or none unless the stops are dense.
+        """
+        numbers = first + jnp.arange(count, dtype=first.dtype)
+        if len(self.edges) == 2:
+            return jax.vmap(lambda k: self.group(k, 1))(numbers)
+        low, high = (self._heading(self.reached, k) for k in (first, numbers[-1]))
+
+        def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            edges, width = bracket
+            later = jnp.minimum(edges + (width + 1) // 2, high)
+            return jnp.where(
+                self.reached[later - 1] <= numbers, later, edges
+            ), width // 2
+
+        start = jnp.full(count, low), jnp.asarray(high - low)
+        edges, _ = lax.while_loop(lambda bracket: bracket[1] > 0, narrow, start)
+        return jax.vmap(lambda k, e: self._group(k, 1, self.reached, e))(numbers, edges)
+
+    def _group(self, i: Array, unroll: int, passed: Array, edge: Array | int) -> Group:
         first = self.reached[edge - 1] + (i - passed[edge - 1]) * unroll
         live = jnp.clip(self.reached[edge] - first, 0, unroll)
-        arrives = first + live == self.reached[edge]
+        arrives = (live > 0) & (first + live == self.reached[edge])
         first = jnp.minimum(first, jnp.maximum(self.reached[-1] - 1, 0))
         return Group(first, live, *self._step(first, edge), jnp.asarray(edge), arrives)
 

@@ -31,6 +31,11 @@ _SAVED_BLOCK = 2**27  # bytes of saved states in one block on the CPU
 _FUSED, _DRAW = 2700, 200
 # Operations in a step on the CPU, beyond which it is quicker apart from its noise.
 _CPU_FUSED = 200
+# A run of steps holds this many bytes of states, and as many of each part of the noise,
+# which stay in cache. Starting one takes a few µs, which the longest makes negligible
+# for a single path, and which a run below the shortest does not win back.
+_AHEAD = 2**19
+_SHORTEST_RUN, _LONGEST_RUN = 32, 1024
 _SHORT = 128  # a loop up to this long keeps every carry for reverse mode
 
 
@@ -79,6 +84,7 @@ class Plan(NamedTuple):
         staggers: Whether to pad a block whose length is a round number.
         saves_lazily: Whether a branch spares the groups that have nothing to save.
         longest_fused: The most operations in a step for which fusing pays.
+        ahead: How many steps' noise one pass draws before it takes them.
     """
 
     block: int
@@ -88,6 +94,12 @@ class Plan(NamedTuple):
     staggers: bool = False
     saves_lazily: bool = False
     longest_fused: float = math.inf
+    ahead: int = 1
+
+    @property
+    def steps(self) -> int:
+        """The most in one pass of the loop."""
+        return self.unroll * self.ahead
 
     def for_step(self, steps: int, step: Callable, *args: PyTree) -> "Plan":
         """With no more in a group than one kernel can hold.
@@ -109,7 +121,7 @@ class Plan(NamedTuple):
 
     def for_traced_steps(self) -> "Plan":
         """For a loop whose length is traced, which already waits for the host."""
-        return self._replace(unroll=1, fuses=False, saves_lazily=True)
+        return self._replace(unroll=1, fuses=False, saves_lazily=True, ahead=1)
 
     def barrier(self, state: PyTree) -> Barrier:
         """What to do with noise that is costly to compute twice."""
@@ -134,6 +146,16 @@ class Plan(NamedTuple):
             return noises
         first, second, *others = noises
         return [replaced(first, W=after(first.W, second.W)), second, *others]
+
+
+def for_few_paths(work: Work, paths: int) -> Plan | None:
+    """The CPU's plan for a block so short that starting its kernels is most of it."""
+    each = paths * max(work.itemsize * work.numbers, work.saved // work.stops)
+    most, bound = min(_AHEAD // each, _LONGEST_RUN), work.steps + work.stops - 1
+    if min(most, bound) < _SHORTEST_RUN or work.memory > 1:
+        return None
+    ahead = math.ceil(bound / math.ceil(bound / most))
+    return Plan(paths, ahead=ahead, branches=bound - work.steps >= ahead)
 
 
 def for_cpu(work: Work) -> Plan:
@@ -167,13 +189,10 @@ def plan_for(platform: str, work: Work, block_size: int | None) -> Plan:
     return plan._replace(block=block_size or plan.block)
 
 
-def on_platform(
-    platform: str | None, work: Work, block_size: int | None, run: Callable[[Plan], T]
-) -> T:
-    """`run` with the platform's plan. If that is not yet known, both are traced."""
+def on_platform(platform: str | None, run: Callable[[str], T]) -> T:
+    """`run(platform)`. If the platform is not yet known, both kinds are traced."""
     if platform is not None:
-        return run(plan_for(platform, work, block_size))
+        return run(platform)
     return jax.lax.platform_dependent(
-        cpu=lambda: run(plan_for("cpu", work, block_size)),
-        default=lambda: run(plan_for("gpu", work, block_size)),
+        cpu=lambda: run("cpu"), default=lambda: run("gpu")
     )

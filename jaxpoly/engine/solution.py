@@ -64,10 +64,21 @@ def _run(problem: Problem, block: Block) -> tuple[Carry, Probes | None]:
         scheme.advance,
         *(h, h, problem.first_start, scheme.areas(h)),
     )
-    loop, like = Loop(grid, plan), dynamics.noise
-    source = problem.sampler.of(problem.key, block.index, like, grid, block.total)
-    stepper = _stepper(problem, block, dynamics, like, loop.masks)
-    return loop.run(source, stepper, probe_count(scheme, len(block.index)))
+    loop = Loop(grid, plan)
+    stepper = _stepper(problem, block, dynamics, dynamics.noise, loop.masks)
+    return _driven(problem, block, loop, stepper, dynamics.noise)
+
+
+def _driven(
+    problem: Problem, block: Block, loop: Loop, stepper: AbstractStepper, like: Noise
+) -> tuple[PyTree, Probes | None]:
+    """The loop's run on the problem's sampler, with probes of the first `Carry`."""
+    source = problem.sampler.of(problem.key, block.index, like, loop.grid, block.total)
+    count = probe_count(problem.dynamics.scheme, len(block.index))
+    saved, probes = loop.run(source, stepper, count)
+    if probes and not isinstance(probes.carry, Carry):
+        probes = probes._replace(carry=probes.carry[0])
+    return saved, probes
 
 
 def _stepper(
@@ -87,12 +98,9 @@ def solve_with_history(
     """`solve`, with the state and the noise of every step, to run trackers on again."""
     dynamics, grid = problem.dynamics, Grid.of(problem.times, problem.steps)
     loop, like = Loop(grid, Plan(block.plan.block), every_step=True), dynamics.noise
-    source = problem.sampler.of(problem.key, block.index, like, grid, block.total)
     stepper = _stepper(problem, block, dynamics, like, loop.masks)
     recording = Recording(stepper, _silence(like, block))
-    count = probe_count(dynamics.scheme, len(block.index))
-    (carries, noise), probes = loop.run(source, recording, count)
-    probes = probes and probes._replace(carry=probes.carry[0])
+    (carries, noise), probes = _driven(problem, block, loop, recording, like)
     steps = jax.vmap(lambda k: grid.group(k, 1))(
         jnp.arange(grid.bound, dtype=jnp.int32)
     )
@@ -123,19 +131,15 @@ def solve_coupled(
     their starts unless `active`. The grid's steps are traced, so that one program
     serves any number of them, and there is no reverse mode.
     """
-    dynamics, size = problem.dynamics, len(block.index)
+    dynamics = problem.dynamics
     parts = [x.scheme.parts | x.tracking.parts for x in (dynamics, *coarse) if x]
-    like = noise_like(dynamics.scheme.like, frozenset().union(*parts))
-    source = problem.sampler.of(problem.key, block.index, like, grid, block.total)
-
-    like = dataclasses.replace(like, standard=False)
+    drawn = noise_like(dynamics.scheme.like, frozenset().union(*parts))
+    like = dataclasses.replace(drawn, standard=False)
     fine = _stepper(problem, block, dynamics, like)
     others = [fine if x is None else _stepper(problem, block, x, like) for x in coarse]
     stepper = Coupled(fine, others, _silence(like, block), ratio, active)
-
     loop = Loop(grid, block.plan.for_traced_steps())
-    saved, probes = loop.run(source, stepper, probe_count(dynamics.scheme, size))
-    probes = probes and probes._replace(carry=probes.carry[0])
+    saved, probes = _driven(problem, block, loop, stepper, drawn)
     return [
         _checked(problem, block, each, probes if i == 0 else None)
         for i, each in enumerate(saved)
@@ -184,6 +188,8 @@ def _checked(
         return tracked, failed
 
     tracked, failed = jax.vmap(one_path)(saved, own)
+    if probes:  # which take the paths in turn
+        own = [x[jnp.arange(len(probes.t)) % len(x)] for x in own]
     report = examine(dynamics, own, probes, problem.times.span)
     weight = None
     if saved.clock is not None:

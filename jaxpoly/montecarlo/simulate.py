@@ -20,6 +20,7 @@ from .._warnings import warn_of
 from ..engine.blocks import Block
 from ..engine.diagnostics import Report
 from ..engine.discontinuities import missed_discontinuities
+from ..engine.jumping import unweighted
 from ..engine.problem import Problem
 from ..engine.solution import solve
 from ..models.base import AbstractModel
@@ -32,8 +33,8 @@ class Paths(Printed):
     Attributes:
         ts: The saved times.
         ys: The states, of shape (paths, saves, *state).
-        failed: How many paths overflowed or left the domain of the fields, or made a
-            tracker NaN.
+        failed: How many paths overflowed or left the domain of the fields, made a
+            tracker NaN, or met a bad rate of jumps.
         unreliable: How many of the paths that were examined, a small sample, met a
             fault that makes the method wrong: a diffusion that jumps or has a guarded
             root, or an unstable step. If it is above zero, trust none of the paths.
@@ -86,8 +87,8 @@ def simulate(
         t0: The start time.
         save_at: Increasing times in [t0, t1], each stepped to exactly. By default,
             `t1` alone; otherwise `t1` is saved only if it is among them.
-        track: What to work out along each path: a tracker such as `Integral` or
-            `Survival`, or a dict or other pytree of them.
+        track: What to work out along each path: a tracker such as `Integral`,
+            `Survival`, `Exit` or `Maximum`, or a dict or other pytree of them.
         dtype: float32 or float64. By default that of the arrays in `model` and
             `y0`, or JAX's default if they hold Python numbers only.
         mesh: Devices to share the paths over.
@@ -115,7 +116,7 @@ def simulate(
         mesh=mesh,
         block_size=block_size,
     )
-    (ys, tracked), report = all_paths(problem)
+    (ys, tracked), report = all_paths(unweighted(problem))
     warn_of(report.sentences(paths, steps))
     ts = _trees.as_times(t1 if save_at is None else save_at)
     ts = jnp.asarray(ts, problem.times.t0.dtype)
@@ -170,9 +171,9 @@ def _paths(problem: Problem) -> tuple[PyTree, Report]:
         report = solution.report.counting(solution.failed & block.real)
         return (solution.ys, solution.tracked), report
 
-    return problem.blocks.map(
-        one, lambda x: _gathered(x, problem.blocks.paths), problem
-    )
+    gather = functools.partial(_gathered, paths=problem.blocks.paths)
+    aligned = not problem.sampler.independent  # Sobol points come a batch at a time
+    return problem.blocks.map(one, gather, problem, aligned=aligned)
 
 
 def _gathered(stacked: tuple[PyTree, Report], paths: int) -> tuple[PyTree, Report]:

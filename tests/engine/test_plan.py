@@ -1,4 +1,4 @@
-"""The accelerator's plan, run on the CPU, gives what the CPU's own does."""
+"""Every plan gives the same paths: the CPU's two, and the accelerator's on the CPU."""
 
 import jax
 import jax.numpy as jnp
@@ -76,3 +76,40 @@ def test_only_a_short_formula_fuses_on_the_cpu(model, fuses):
     step = model.closed_form(model.default_method), 0.0, 0.1, 1.0, jp.Areas(0.1, 0, 0)
     assert plan.for_cpu(work).for_step(100, *step).fuses == fuses
     assert plan.for_accelerator(work).for_step(100, *step).fuses
+
+
+UNEVEN = [0, 0.01, 0.02, 0.02, 0.03, 0.5, 0.5001, 1.4, *np.linspace(1.5, 1.9, 40)]
+
+
+def decay(rate, starts, **options):
+    sde = jp.SDE(lambda t, y, k: -k * y, lambda t, y, k: 0.3, rate, calculus="ito")
+    options |= {"key": SIZES["key"], "paths": len(starts), "method": "euler"}
+    return jp.simulate(sde, jp.PerPath(starts), 2, steps=100, **options)
+
+
+def test_few_paths_in_runs_of_steps_are_the_first_of_many(monkeypatch):
+    monkeypatch.setattr(plan, "_LONGEST_RUN", 32)  # so there are several, one idle
+    options = {"save_at": UNEVEN, "track": jp.Integral(), "sampler": "antithetic"}
+    few, many = (decay(0.7, np.ones(n), **options) for n in (3, 5000))
+    np.testing.assert_allclose(few.ys, many.ys[:3], rtol=1e-12)
+    np.testing.assert_allclose(few.tracked, many.tracked[:3], rtol=1e-12)
+
+
+def test_one_path_is_probed_all_along_it():
+    def drift(t, y, k):
+        return -jnp.where(t > 0.9, k, 1) * y
+
+    sde = jp.SDE(drift, lambda *_: 1.0, jp.PerPath(np.array([6e3])), calculus="ito")
+    options = {"key": SIZES["key"], "paths": 1, "steps": 2000, "method": "euler"}
+    with pytest.warns(jp.SimulationWarning, match="steps"):
+        assert jp.simulate(sde, 1.0, 1, **options).unreliable > 0
+
+
+@pytest.mark.parametrize("paths", [200, pytest.param(5000, marks=pytest.mark.slow)])
+def test_reverse_mode_reaches_each_saved_time_once(paths):
+    """Euler's paths move with their starts by the product of 1 − k h over the steps."""
+    ts = np.repeat(np.linspace(0, 2, 101), 2)[:-9]
+    weights = np.cos(np.arange(len(ts)))
+    found = jax.grad(lambda y0: (decay(0.7, y0, save_at=ts).ys @ weights).sum())
+    expected = weights @ (1 - 0.7 * 0.02) ** (50 * ts)
+    np.testing.assert_allclose(found(jnp.ones(paths)), expected, rtol=1e-11)
