@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
@@ -22,6 +23,7 @@ from .._compiler import (
 from .._trees import combine, size
 from .._warnings import warn_of
 from ..brownian.areas import Areas
+from .amplification import StabilityPolynomial
 from .clamping import clamped_to_step
 from .commuting import NOISE_KINDS, NOT_COMMUTATIVE, commutes
 from .fields import CALCULI, Fields, State, advanced
@@ -75,6 +77,10 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
     def _mean_calculus(self) -> str:
         """The calculus in which a step's mean holds no slope of the diffusion."""
         return self.calculus
+
+    def _stability(self, is_additive: Callable[[], bool]) -> StabilityPolynomial | None:
+        """Its stability function, if declared. That spares compiling a trial step."""
+        return None
 
     def strong_order(self, terms: Any) -> float:
         return 0.5 if self.noise == "general" else 1.0
@@ -132,10 +138,12 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
         if (more := self.area_error(fields, t0, h, y0, areas)) is not None:
             more = jax.lax.stop_gradient(more)
             error = jax.tree.map(lambda inner, outer: abs(inner) + outer, error, more)
-        # A cubic with the parabola-driven ODE's slopes at both ends.
-        k0 = fields.increment(h, combine((1, areas.W), (6, areas.H)))(t0, y0)
-        k1 = fields.increment(h, combine((1, areas.W), (-6, areas.H)))(t1, y1)
-        dense_info = {"y0": y0, "y1": y1, "k0": k0, "k1": k1}
+        dense_info = {"y0": y0, "y1": y1}
+        if self.interpolation_cls is not diffrax.LocalLinearInterpolation:
+            # A cubic with the parabola-driven ODE's slopes at both ends.
+            k0 = fields.increment(h, combine((1, areas.W), (6, areas.H)))(t0, y0)
+            k1 = fields.increment(h, combine((1, areas.W), (-6, areas.H)))(t1, y1)
+            dense_info |= {"k0": k0, "k1": k1}
         return y1, error, dense_info, solver_state, diffrax.RESULTS.successful
 
     def _mended(

@@ -22,6 +22,7 @@ _CLASSES = {
     "linear": "classical:Linear",
     "milstein": "classical:Milstein",
     "euler": "classical:Euler",
+    "stabilised": "stabilised:Stabilised",
 }
 METHODS = tuple(_CLASSES)
 

@@ -1,5 +1,6 @@
 """What the solvers share that turn each step's Brownian polynomial into an ODE."""
 
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -8,6 +9,7 @@ from jaxtyping import Array
 
 from .. import _checks
 from ..brownian.areas import Areas
+from .amplification import StabilityPolynomial
 from .base import AbstractSolver
 from .brackets import error_from_areas
 from .fields import Fields, State
@@ -40,6 +42,9 @@ class AbstractPolynomialSolver(AbstractSolver, diffrax.AbstractAdaptiveSolver):
     @property
     def uses_mean_of_L(self) -> bool:
         return True
+
+    def _stability(self, is_additive: Callable[[], bool]) -> StabilityPolynomial:
+        return StabilityPolynomial.of(self.inner, self.substeps)
 
     def order(self, terms: Any) -> int | None:
         return self.inner.order(terms)
