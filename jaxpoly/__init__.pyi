@@ -36,6 +36,7 @@ from .models.vasicek import Vasicek as Vasicek
 from .montecarlo.convergence import Convergence as Convergence
 from .montecarlo.convergence import convergence as convergence
 from .montecarlo.derivative import derivative as derivative
+from .montecarlo.early_exercise import early_exercise as early_exercise
 from .montecarlo.estimates import Estimate as Estimate
 from .montecarlo.expectation import expectation as expectation
 from .montecarlo.integrate import integrate as integrate
