@@ -61,6 +61,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def run() -> int:
     """`main` in a process of its own, which keeps its compiled code for the next."""
     gc.set_threshold(1_000_000)  # collecting JAX's objects would take a second
+    # A column's name may have letters that the terminal's encoding lacks.
+    sys.stdout.reconfigure(errors="backslashreplace")  # pyright: ignore
     with cache.cache_on_disk():
         status = main()
     gc.freeze()

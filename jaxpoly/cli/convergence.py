@@ -33,14 +33,11 @@ def convergence(
     json: o.Json = False,
 ) -> None:
     """Measure IGBM's strong and weak errors, as in the paper's section 4."""
-    o.check_plot(plot)
     counts = sorted(set(o.listed("--steps", steps, int)))
     names = list(dict.fromkeys(o.listed("--methods", methods, str)))
     saved = o.chosen_model(None, a=a, b=b, sigma=sigma, y0=y0)
-    settings = {"key": o.key(seed), "paths": paths}
-    problem = *o.as_model(saved), t1
-    from ..montecarlo.convergence import Convergence
-
+    settings = {"key": o.start_jax(seed), "paths": paths}
+    problem = *saved.built(), t1
     parts = [
         jp.convergence(*problem, steps=[count], methods=names, **settings)
         for count in track(counts, "Measuring errors")
@@ -49,7 +46,7 @@ def convergence(
         field: {m: np.concatenate([getattr(p, field)[m] for p in parts]) for m in names}
         for field in _FIELDS
     }
-    study = Convergence(tuple(counts), **errors)
+    study = jp.Convergence(tuple(counts), **errors)
     per_step = {
         m: _seconds_per_step(problem, m, settings["key"], paths)
         for m in track(names, "Timing")
@@ -70,21 +67,15 @@ def convergence(
             | {"seconds_per_step": per_step, "seconds_to_strong_error": needed}
         )
 
-    output.say(f"{o.describe(saved)}; t1 = {t1:g}, {paths:,} paths")
+    output.say(f"{output.describe(saved)}; t1 = {t1:g}, {paths:,} paths")
     for kind, title in [
         ("strong", "Strong error S_N, ± its relative standard error"),
         ("weak", "Weak error E_N of (y - b)+, likewise"),
     ]:
-        rows = [
-            (
-                str(n),
-                *(
-                    _cell(errors[kind][m][i], errors[f"{kind}_stderr"][m][i])
-                    for m in names
-                ),
-            )
-            for i, n in enumerate(counts)
-        ]
+        cells = (
+            map(_cell, errors[kind][m], errors[f"{kind}_stderr"][m]) for m in names
+        )
+        rows = [*zip(map(str, counts), *cells, strict=True)]
         orders = getattr(study, f"{kind}_order").values()
         rows.append(("order", *(output.number(x, ".2f") for x in orders)))
         output.table(title, ("N", *names), rows)

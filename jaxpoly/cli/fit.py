@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Context, Option
@@ -19,13 +19,8 @@ from .._built_in import BUILT_IN
 from .._progress import track
 from .._time_steps import time_steps
 from .._warnings import CalibrationWarning
-from ..io.saved_model import SavedModel
 from . import options as o
 from . import output
-
-if TYPE_CHECKING:
-    from ..io.series import Series
-    from ..likelihood.fit import Fit
 
 
 def fit(
@@ -64,8 +59,6 @@ def fit(
     missing: o.Missing = None,
 ) -> None:
     """Fit a model to a time series, or compare them all, by maximum likelihood."""
-    o.check_model_out(out, file)
-    o.check_plot(plot)
     series = o.read(jp.read_series, context.params, file, column)
     units = o.settle_units("percent" if series.percent else None, units)
     series = _between(series, start, end)
@@ -82,12 +75,13 @@ def fit(
         for note in series.notes:
             output.say(f"Note: {note}")
 
-    o.start_jax()
+    key = o.start_jax(seed)
+    from ..io.models import SavedModel
+
     names = o.scalar_models() if family == "all" else (family,)
     fits, refusals = _fit_each(names, series, steps, shift)
     name, best = next(iter(fits.items()))
-    parameters = {x: float(getattr(best.model, x)) for x in BUILT_IN[name].defaults}
-    saved = SavedModel(name, parameters, float(values[-1]), shift, units, True)
+    saved = SavedModel(name, best.parameters, float(values[-1]), shift, units, True)
     if out is not None:
         saved.save(out)
     if plot is not None:
@@ -96,7 +90,7 @@ def fit(
         if family == "all":
             plots.residuals(plot, series, units, list(fits.values()))
         else:
-            plots.fit(plot, series, steps, saved, best.residuals, o.key(seed))
+            plots.fit(plot, series, steps, saved, best.residuals, key)
     if json:
         source = {
             "column": series.column,
@@ -116,26 +110,7 @@ def fit(
         if out is not None:
             output.say(f"Saved the best, {BUILT_IN[name].title}, to {out}")
     else:
-        _show(name, best)
-
-
-def _show(family: str, result: "Fit") -> None:
-    errors = _errors(result)
-    rows = [
-        (name, output.number(value), output.number(errors[name], ".3g"))
-        if np.isfinite(errors[name])
-        else (name, "not determined", "-")
-        for name, value in result.parameters.items()
-    ]
-    title = _equation(family, result.shift)
-    output.table(title, ("", "estimate", "standard error"), rows)
-    output.say()
-    line = f"Log-likelihood {result.log_likelihood:.2f}, AIC {result.aic:.2f}"
-    if (years := result.half_life) is not None:
-        line += ", half-life " + (f"{years:.3g} years" if years < np.inf else "none")
-    output.say(line)
-    for sentence in result.warnings:
-        output.say(f"Warning: {sentence}")
+        print(f"\n{_equation(name, shift)}, with t in years\n{best}")
 
 
 def _period(name: str, text: str) -> np.datetime64:
@@ -145,7 +120,7 @@ def _period(name: str, text: str) -> np.datetime64:
     raise ValueError(f"{name} must be like 2020, 2020-03 or 2020-03-24, got {text!r}")
 
 
-def _between(series: "Series", start: str | None, end: str | None) -> "Series":
+def _between(series: "jp.Series", start: str | None, end: str | None) -> "jp.Series":
     if start is None and end is None:
         return series
     if (dates := series.dates) is None:
@@ -164,7 +139,7 @@ def _between(series: "Series", start: str | None, end: str | None) -> "Series":
     return dataclasses.replace(series, dates=dates[keep], values=series.values[keep])
 
 
-def _steps(series: "Series", dt: str | None) -> tuple[Any, str]:
+def _steps(series: "jp.Series", dt: str | None) -> tuple[Any, str]:
     if dt is None:
         if series.dates is None:
             raise ValueError(
@@ -184,8 +159,8 @@ def _steps(series: "Series", dt: str | None) -> tuple[Any, str]:
 
 
 def _fit_each(
-    names: Sequence[str], series: "Series", dt: Any, shift: float
-) -> tuple[dict[str, "Fit"], dict[str, str]]:
+    names: Sequence[str], series: "jp.Series", dt: Any, shift: float
+) -> tuple[dict[str, "jp.Fit"], dict[str, str]]:
     """The fits, the best first, and why each other family has none to compare."""
     fits, refusals = {}, {}
     for name in track(names, "Fitting"):
@@ -209,11 +184,11 @@ def _equation(family: str, shift: float) -> str:
     return BUILT_IN[family].equation + (f", for y = value + {shift:g}" if shift else "")
 
 
-def _errors(result: "Fit") -> dict[str, float]:
+def _errors(result: "jp.Fit") -> dict[str, float]:
     return {name: getattr(result.stderr, name) for name in result.parameters}
 
 
-def _summary(family: str, result: "Fit") -> dict[str, Any]:
+def _summary(family: str, result: "jp.Fit") -> dict[str, Any]:
     return {
         "family": family,
         "parameters": result.parameters,
@@ -228,7 +203,9 @@ def _summary(family: str, result: "Fit") -> dict[str, Any]:
     }
 
 
-def ranking_as_json(fits: dict[str, "Fit"], refusals: dict[str, str]) -> dict[str, Any]:
+def ranking_as_json(
+    fits: dict[str, "jp.Fit"], refusals: dict[str, str]
+) -> dict[str, Any]:
     return {
         "ranking": [_summary(*each) for each in fits.items()],
         "ranking_warnings": [*_close_calls(fits)],
@@ -236,7 +213,7 @@ def ranking_as_json(fits: dict[str, "Fit"], refusals: dict[str, str]) -> dict[st
     }
 
 
-def _show_ranking(fits: dict[str, "Fit"], refusals: dict[str, str]) -> None:
+def _show_ranking(fits: dict[str, "jp.Fit"], refusals: dict[str, str]) -> None:
     best = next(iter(fits.values()))
     rows = [
         (
@@ -266,7 +243,7 @@ def _show_ranking(fits: dict[str, "Fit"], refusals: dict[str, str]) -> None:
         output.say(f"Warning for {', '.join(titles)}: {sentence}")
 
 
-def _as_ckls(family: str, result: "Fit") -> list[str]:
+def _as_ckls(family: str, result: "jp.Fit") -> list[str]:
     """The model as a case of CKLS, if it is one. GBM has a = −μ and b = 0."""
     if (density := BUILT_IN[family].density) is None:
         return []
@@ -279,7 +256,7 @@ def _as_ckls(family: str, result: "Fit") -> list[str]:
     return [cells[column] for column in BUILT_IN["ckls"].defaults]
 
 
-def _close_calls(fits: dict[str, "Fit"]) -> Iterator[str]:
+def _close_calls(fits: dict[str, "jp.Fit"]) -> Iterator[str]:
     for (first, ahead), (second, behind) in itertools.pairwise(fits.items()):
         error = 2 * (ahead.log_likelihood_error + behind.log_likelihood_error)
         if not error < max(behind.aic - ahead.aic, 0.1):

@@ -11,7 +11,7 @@ from typer import Context, Option
 import jaxpoly as jp
 
 from .._warnings import CalibrationWarning
-from ..io.saved_model import Units
+from ..io.options import Units
 from . import options as o
 from . import output
 
@@ -67,8 +67,6 @@ def fit_curve(
     missing: o.Missing = None,
 ) -> None:
     """Fit a short-rate model to one day's yield curve."""
-    o.check_model_out(out, file)
-    o.check_plot(plot)
     row = o.chosen_model(model, family).row
     from ..io.curve import read_curve
 
@@ -90,8 +88,8 @@ def fit_curve(
         for note in notes:
             output.say(f"Note: {note}")
 
-    key = o.key(seed)
-    from ..io.models import as_saved
+    key = o.start_jax(seed)
+    from ..io.models import SavedModel
 
     start, lowered = row.cls, shift / scale
     if model is not None:
@@ -111,7 +109,7 @@ def fit_curve(
             paths=paths,
             steps=steps,
         )
-    saved = as_saved(result.model, result.y0, shift=result.shift, units="decimal")
+    saved = SavedModel.of(result.model, result.y0, result.shift, "decimal")
     saved = saved.in_units(units)
     if shift and not exact:  # as it was typed, not rounded twice
         saved = dataclasses.replace(saved, shift=shift)
@@ -131,9 +129,7 @@ def fit_curve(
                 "kind": kind,
                 "units": units,
                 "family": saved.family,
-                "parameters": saved.parameters,
-                "y0": saved.y0,
-                "shift": saved.shift_as_json,
+                **saved.numbers(),
                 "maturities": curve.maturities,
                 "market": curve.yields,
                 "model": result.fitted * scale,
@@ -147,7 +143,7 @@ def fit_curve(
             }
         )
 
-    output.say(o.describe(saved))
+    output.say(output.describe(saved))
     rows = curve.maturities, 100 * result.market, 100 * result.fitted, residuals
     output.table(
         "The model's yields are from a fresh repricing",

@@ -6,16 +6,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
-from typer import Argument, BadParameter, Option
+from typer import Argument, BadParameter, CallbackParam, Option
 
 from .._built_in import BUILT_IN
 from ..io import options as reader
-from ..io.saved_model import SavedModel, StepShift, Units
+from ..io.options import Units
 from ..io.write import check_writable
 
 if TYPE_CHECKING:
     import numpy as np
     from jaxtyping import PRNGKeyArray
+
+    from ..io.models import SavedModel
 
 T = TypeVar("T")
 
@@ -51,6 +53,17 @@ def _parameter(name: str, meaning: str) -> Any:
     )
 
 
+def output_file(verb: str, *suffixes: str) -> Any:
+    """A flag that names a file to write, which is checked before any work."""
+
+    def check(flag: CallbackParam, path: Path | None) -> Path | None:
+        if path is not None:
+            check_writable(flag.opts[0], path, suffixes)
+        return path
+
+    return Option(help=f"{verb} to this {' or '.join(suffixes)} file.", callback=check)
+
+
 def _reading(meaning: str) -> Any:
     return Option(help=meaning, rich_help_panel="Only if a message asks")
 
@@ -76,8 +89,8 @@ T1 = Annotated[float, Option("--t1", "-T", help="End time, in years.")]
 Paths = Annotated[int, Option(help="Number of paths.", min=1)]
 Seed = Annotated[int, Option(help="Random seed.", min=0, max=2**63 - 1)]
 Json = Annotated[bool, Option("--json", help="Print JSON alone.")]
-Plot = Annotated[Path | None, Option(help="Draw to this .png, .pdf or .svg file.")]
-ModelOut = Annotated[Path | None, Option(help="Save the model to this .json file.")]
+Plot = Annotated[Path | None, output_file("Draw", ".png", ".pdf", ".svg")]
+ModelOut = Annotated[Path | None, output_file("Save the model", ".json")]
 UnitsOption = Annotated[Units | None, Option(help="What the rates are written in.")]
 
 File = Annotated[Path, Argument(help="A CSV, TSV or text file, or a workbook.")]
@@ -94,6 +107,8 @@ Missing = Annotated[list[str] | None, _reading("A code for no value, such as -99
 
 def read(function: Callable[..., T], flags: dict[str, Any], *arguments: Any) -> T:
     """Call a reader with those of a command's `flags` that are a reader's options."""
+    if flags["out"] and Path(flags["out"]).resolve() == Path(flags["file"]).resolve():
+        raise ValueError(f"--out would overwrite the input file {flags['file']}")
     given = {each.name: flags[each.name] for each in dataclasses.fields(reader.Options)}
     given |= {"where": {}, "missing": _codes(given["missing"])}
     for name, label in pairs("--where", flags["where"], "Series=B"):
@@ -130,18 +145,6 @@ def listed(name: str, text: str, convert: Callable[[str], T]) -> list[T]:
         raise ValueError(f"{name} must be a list like 1,2,5, got {text!r}") from None
 
 
-def check_plot(path: Path | None) -> None:
-    if path is not None:
-        check_writable("--plot", path, (".png", ".pdf", ".svg"))
-
-
-def check_model_out(path: Path | None, source: Path) -> None:
-    if path is not None:
-        check_writable("--out", path, (".json",))
-        if path.resolve() == source.resolve():
-            raise ValueError(f"--out would overwrite the input file {source}")
-
-
 def settle_units(known: Units | None, given: Units | None) -> Units | None:
     if known and given and known != given:
         raise ValueError(f"--units is {given}, but the file says {known}")
@@ -150,8 +153,10 @@ def settle_units(known: Units | None, given: Units | None) -> Units | None:
 
 def chosen_model(
     path: Path | None, family: str | None = None, /, **given: float | None
-) -> SavedModel:
+) -> "SavedModel":
     """The saved model or else the family's default, with any numbers given."""
+    from ..io.models import SavedModel
+
     if path is None:
         row = BUILT_IN[family or "igbm"]
         base = SavedModel(family or "igbm", row.defaults, row.y0, units="decimal")
@@ -175,33 +180,9 @@ def chosen_model(
     return dataclasses.replace(base, parameters=base.parameters | changes, y0=y0)
 
 
-def start_jax() -> None:
+def start_jax(seed: int) -> "PRNGKeyArray":
+    """Load JAX in float64, which must precede building a model. Gives the key."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
-
-
-def key(seed: int) -> "PRNGKeyArray":
-    import jax
-
-    start_jax()
     return jax.random.key(seed)
-
-
-def as_model(saved: SavedModel) -> tuple[Any, float]:
-    """The model and start value of the shifted quantity."""
-    from ..io.models import as_loaded
-
-    loaded = as_loaded(saved)
-    return loaded.model, loaded.y0
-
-
-def describe(saved: SavedModel) -> str:
-    values = saved.parameters | {"y0": saved.y0}
-    parts = [f"{name} = {value:.6g}" for name, value in values.items()]
-    if isinstance(saved.shift, StepShift):
-        parts.append(f"a shift in {len(saved.shift.times)} pieces")
-    elif saved.shift:
-        parts.append(f"shift = {saved.shift:.6g}")
-    units = " (percent)" if saved.units == "percent" else ""
-    return f"{saved.row.title} with {', '.join(parts)}{units}"

@@ -4,11 +4,14 @@ import json
 import math
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
+
+if TYPE_CHECKING:
+    from ..io.models import SavedModel
 
 
 def plain(text: Any) -> str:
@@ -18,8 +21,7 @@ def plain(text: Any) -> str:
 
 
 def say(text: str = "") -> None:
-    encoding = sys.stdout.encoding or "utf-8"
-    print(plain(text).encode(encoding, "backslashreplace").decode(encoding))
+    print(plain(text))
 
 
 def complain(kind: str, message: Any) -> None:
@@ -43,6 +45,17 @@ def number(value: float, spec: str = ".6g") -> str:
 
 def with_error(value: float, stderr: float, spec: str = ".6g") -> str:
     return f"{number(value, spec)} ± {number(stderr, '.2g')}"
+
+
+def describe(saved: "SavedModel") -> str:
+    values = saved.parameters | {"y0": saved.y0}
+    parts = [f"{name} = {value:.6g}" for name, value in values.items()]
+    if callable(saved.shift):
+        parts.append(f"a shift in {len(saved.shift.times)} pieces")
+    elif saved.shift:
+        parts.append(f"shift = {saved.shift:.6g}")
+    units = " (percent)" if saved.units == "percent" else ""
+    return f"{saved.row.title} with {', '.join(parts)}{units}"
 
 
 def _strict(value: Any) -> Any:

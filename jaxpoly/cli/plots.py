@@ -13,15 +13,10 @@ from scipy import interpolate, special
 
 import jaxpoly as jp
 
-from ..io.models import as_loaded
-from ..io.saved_model import SavedModel
-from ..io.series import Series
+from ..io.models import SavedModel
 from ..io.write import atomic
-from ..likelihood.fit import Fit
-from ..montecarlo.convergence import Convergence
 from ..rates.bonds import steps_needed
-from .options import as_model, describe
-from .output import plain
+from .output import describe, plain
 
 _DOTS = {"marker": ".", "markersize": 3, "linestyle": "", "rasterized": True}
 _TENORS = {1 / 365: "1d", 7 / 365: "1w", 1 / 12: "1m", 1 / 4: "3m", 1 / 2: "6m"}
@@ -48,8 +43,8 @@ def _sample(
 ) -> tuple[Any, Any]:
     """Times and paths, at up to 200 points of the grid."""
     ts = np.unique(np.linspace(0, steps, 201).round()) / steps * t1
-    ys = jp.simulate(*as_model(saved), t1, steps=steps, save_at=ts, **settings).ys
-    return ts, np.asarray(ys) - [saved.shift_at(t) for t in ts]
+    ys = jp.simulate(*saved.built(), t1, steps=steps, save_at=ts, **settings).ys
+    return ts, np.asarray(ys) - saved.shift_at(ts)
 
 
 def _fan(axes: Any, xs: np.ndarray, ys: np.ndarray) -> None:
@@ -65,13 +60,11 @@ def paths(
     path: Path, saved: SavedModel, t1: float, count: int, **settings: Any
 ) -> None:
     ts, ys = _sample(saved, t1, paths=count, **settings)
-    model, y0 = as_model(saved)
     with _panels(path, 2, describe(saved)) as (left, right):
         left.plot(ts, ys[:12].T, lw=0.9)
         left.set(title="The first paths", xlabel="time, years", ylabel="y")
         _fan(right, ts, ys)
-        if saved.has_mean:
-            mean = np.asarray(model.mean(y0, ts)) - [saved.shift_at(t) for t in ts]
+        if np.isfinite(mean := saved.mean(ts)).all():
             right.plot(ts, mean, "k--", label="exact mean")
         right.set(
             title=f"Quantiles of {count:,} paths", xlabel="time, years", ylabel="y"
@@ -80,22 +73,19 @@ def paths(
 
 
 def convergence(
-    path: Path, study: Convergence, t1: float, per_step: dict[str, float], count: int
+    path: Path,
+    study: "jp.Convergence",
+    t1: float,
+    per_step: dict[str, float],
+    count: int,
 ) -> None:
     steps = np.array(study.steps)
+    h = t1 / steps
     with _panels(path, 3, f"Convergence over {count:,} paths") as (strong, weak, work):
-        for method, errors in study.strong.items():
-            strong.errorbar(
-                t1 / steps,
-                errors,
-                study.strong_stderr[method],
-                marker="o",
-                label=method,
-            )
-            weak.errorbar(
-                t1 / steps, study.weak[method], study.weak_stderr[method], marker="o"
-            )
-            work.plot(per_step[method] * steps, errors, marker="o")
+        for name, errors in study.strong.items():
+            strong.errorbar(h, errors, study.strong_stderr[name], fmt="o-", label=name)
+            weak.errorbar(h, study.weak[name], study.weak_stderr[name], fmt="o-")
+            work.plot(per_step[name] * steps, errors, "o-")
         logs = {"xscale": "log", "yscale": "log"}
         strong.set(title="Strong error", xlabel="step size h", ylabel="$S_N$", **logs)
         weak.set(title="Weak error", xlabel="step size h", ylabel="$E_N$", **logs)
@@ -136,13 +126,11 @@ def _spread(axes: Any, maturities: np.ndarray) -> None:
 def prices(
     path: Path, saved: SavedModel, maturities: np.ndarray, results: dict, key: Any
 ) -> None:
-    loaded, ends = as_loaded(saved), _between(maturities)
-    steps = min(max(60, steps_needed(loaded.model, ends[-1])), 1000)
+    (model, y0), ends = saved.built(), _between(maturities)
+    steps = min(max(60, steps_needed(model, ends[-1])), 1000)
     sizes = {"key": key, "paths": 2**14, "steps": steps}
     with warnings.catch_warnings(action="ignore"):  # the prices have given them
-        line = jp.yield_curve(
-            loaded.model, loaded.y0, ends, shift=loaded.shift, **sizes
-        )
+        line = jp.yield_curve(model, y0, ends, shift=saved.shift, **sizes)
     title = "Bonds: the dots are those printed, with bars of two standard errors"
     with _panels(path, 2, title) as (left, right):
         for axes, name, along, scale, color in [
@@ -161,7 +149,7 @@ def prices(
 
 def fit(
     path: Path,
-    series: Series,
+    series: "jp.Series",
     dt: Any,
     saved: SavedModel,
     residuals: np.ndarray,
@@ -187,7 +175,9 @@ def fit(
         right.set(title="Residual Q–Q plot", ylabel="residual")
 
 
-def residuals(path: Path, series: Series, units: str | None, fits: list[Fit]) -> None:
+def residuals(
+    path: Path, series: "jp.Series", units: str | None, fits: list["jp.Fit"]
+) -> None:
     """A column for each fit, the best first. A wrong power of y makes a wedge."""
     title = (
         f"{series.column}: residuals, which are standard normal if the model is right"
@@ -221,7 +211,7 @@ def curve(
     title: str,
     maturities: np.ndarray,
     kind: str,
-    fit: jp.QuoteFit,
+    fit: "jp.QuoteFit",
     **settings: Any,
 ) -> None:
     ends = _between(maturities)

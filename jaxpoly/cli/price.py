@@ -2,18 +2,19 @@
 
 import dataclasses
 import warnings
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from typer import Option
 
-from ..io.saved_model import SavedModel
 from . import options as o
 from . import output
 
+if TYPE_CHECKING:
+    from ..io.models import SavedModel
+
 _OPTIONS = "call", "put", "caplet", "floorlet"
 _PATHS = 65_536
-_MOST_STEPS = 1000  # unless the user asks for more
 
 
 def price(
@@ -64,16 +65,10 @@ def price(
     json: o.Json = False,
 ) -> None:
     """Price bonds, options on the rate, and a caplet, with sensitivities."""
-    sizes: dict[str, Any] = {"paths": paths, "steps": steps}
-    if tolerance is not None:
-        if paths is not None:
-            raise ValueError("--tolerance chooses the paths, so leave --paths out")
-        sizes["tolerance"] = tolerance
-    if max_work is not None:
-        if tolerance is None:
-            raise ValueError("--max-work limits a search, and needs --tolerance")
-        sizes["max_work"] = max_work
-    o.check_plot(plot)
+    if tolerance is not None and paths is not None:
+        raise ValueError("--tolerance chooses the paths, so leave --paths out")
+    if max_work is not None and tolerance is None:
+        raise ValueError("--max-work limits a search, and needs --tolerance")
     ends = np.array(o.listed("--maturities", maturities, float))
     saved = o.chosen_model(model, family, a=a, b=b, sigma=sigma, gamma=gamma, y0=y0)
     in_units = {"--b": b, "--y0": y0}
@@ -83,12 +78,16 @@ def price(
             f"--units percent needs {' and '.join(in_units)}: the defaults are decimals"
         )
     units = o.settle_units(saved.units, units) if model else units or "decimal"
+    if units is None:
+        raise ValueError(
+            f"the model does not say whether its value {saved.y0:g} is in percent or "
+            "in decimals: add --units percent or --units decimal"
+        )
     saved = dataclasses.replace(saved, units=units)
     _warn_of_units(saved, {"--strike": strike, "--b": b, "--y0": y0})
-    strike = saved.to_decimal(
-        (saved.y0 if model else saved.parameters["b"]) if strike is None else strike
-    )
-    saved = saved.in_decimals()
+    usual = saved.y0 if model else saved.parameters["b"]
+    strike = (usual if strike is None else strike) / (100 if units == "percent" else 1)
+    saved = saved.in_units("decimal")
     if saved.historical:
         warnings.warn(
             "These parameters are historical, not risk-neutral: they were fitted to a "
@@ -97,22 +96,24 @@ def price(
             stacklevel=1,
         )
 
-    results, fixed = _results(
-        saved, (ends, expiry, tenor), strike, sizes, key=o.key(seed), sampler=sampler
+    key = o.start_jax(seed)
+    from . import products
+
+    search = {"tolerance": tolerance, "max_work": max_work}
+    search = {name: value for name, value in search.items() if value is not None}
+    options = {"key": key, "sampler": sampler, "paths": paths or _PATHS, "steps": steps}
+    results, fixed = products.priced(
+        saved, ends, expiry, tenor, strike, search, **options
     )
     if plot is not None:
         from . import plots
 
-        plots.prices(plot, saved, ends, results, o.key(seed))
+        plots.prices(plot, saved, ends, results, key)
     if json:
         inputs = {
             "family": saved.family,
-            "parameters": saved.parameters,
-            "y0": saved.y0,
-            "shift": saved.shift_as_json,
+            **saved.numbers(),
             "historical": saved.historical,
-        }
-        terms = {
             "units": "decimal",
             "maturities": ends,
             "expiry": expiry,
@@ -120,7 +121,7 @@ def price(
             "tenor": tenor,
             "tolerance": tolerance,
         }
-        return output.print_json(inputs | terms | fixed | results)
+        return output.print_json(inputs | fixed | results)
 
     def cell(name: str, i: Any = (), scale: float = 1, spec: str = ".6f") -> str:
         value, stderr = (scale * results[name][x][i] for x in ("value", "stderr"))
@@ -133,7 +134,7 @@ def price(
     effort = f"{fixed['paths']:,} {sampler} paths of {fixed['steps']:,} steps"
     if tolerance is not None:
         effort = f"prices to a tolerance of {tolerance:g}, sensitivities from {effort}"
-    output.say(f"{o.describe(saved)} (decimals); {effort}")
+    output.say(f"{output.describe(saved)} (decimals); {effort}")
     output.table(
         "Zero-coupon bonds, ± one standard error",
         ("years", "price", "zero yield, %", "par yield, %"),
@@ -181,7 +182,7 @@ def _search(result: dict[str, Any]) -> list[str]:
     return [met, f"{bias:.2g}", f"{result['steps']:,}", f"{result['paths']:,}"]
 
 
-def _warn_of_units(saved: SavedModel, given: dict[str, float | None]) -> None:
+def _warn_of_units(saved: "SavedModel", given: dict[str, float | None]) -> None:
     """Of a rate that looks as if it were typed in the other units."""
     typical = max(abs(saved.y0), abs(saved.parameters.get("b", 0)))
     for flag, value in given.items():
@@ -190,47 +191,9 @@ def _warn_of_units(saved: SavedModel, given: dict[str, float | None]) -> None:
         low = saved.units == "percent" and abs(value) < min(typical / 20, 0.2)
         high = saved.units == "decimal" and abs(value) > max(20 * typical, 0.5)
         if low or high:
-            rate = 100 * saved.to_decimal(value)
+            rate = value if low else 100 * value
             warnings.warn(
                 f"{flag} {value:g} is a rate of {rate:g}%, since the model's units "
                 f"are {saved.units}.",
                 stacklevel=1,
             )
-
-
-def _results(
-    saved: SavedModel,
-    dates: tuple[np.ndarray, float, float],
-    strike: float,
-    sizes: dict[str, Any],
-    **options: Any,
-) -> tuple[dict[str, dict[str, Any]], dict[str, Any]]:
-    """Every result by name, and the sensitivities' paths, steps and what they hold."""
-    from .. import _checks
-    from ..rates.bonds import steps_needed, warn_if_unreliable
-    from . import products
-
-    # Pricing under `jit` would skip these checks.
-    _checks.finite("y0", saved.y0)
-    _checks.finite("--strike", strike)
-    for name, times in zip(("--maturities", "--expiry", "--tenor"), dates, strict=True):
-        _checks.positive(name, times)
-    model, y0 = o.as_model(saved)
-    for name, (at_edge, edge) in model.rough_edges().items():
-        if at_edge:
-            raise ValueError(
-                f"prices have no sensitivity to {name} at {edge}: raise it"
-            )
-    terms = saved, products.Terms(*dates, saved.has_mean), strike
-    horizon = max(*dates[0], dates[1] + dates[2])
-    steps = sizes["steps"] or min(max(60, steps_needed(model, horizon)), _MOST_STEPS)
-    found = {}
-    if "tolerance" in sizes:
-        found = products.to_tolerance(*terms, **sizes, **options)
-        steps = max(steps, *(each["steps"] for each in found.values()))
-    else:
-        warn_if_unreliable(model, y0, horizon, steps)
-    fixed = {"paths": sizes["paths"] or _PATHS, "steps": steps}
-    results = products.with_sensitivities(*terms, **fixed, **options)
-    held = {"held": "curve" if products.holds_curve(saved) else "shift"}
-    return {name: x | found.get(name, {}) for name, x in results.items()}, fixed | held

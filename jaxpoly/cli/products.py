@@ -9,19 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PRNGKeyArray
 
+from .. import _checks
 from .._progress import track
 from ..calibration.options import option_prices
-from ..io.models import as_loaded
-from ..io.saved_model import SavedModel
+from ..io.models import SavedModel
 from ..montecarlo.estimates import Estimate, batch_stderr
 from ..montecarlo.expectation import expectation
-from ..rates.bonds import yield_curve
+from ..rates.bonds import steps_needed, warn_if_unreliable, yield_curve
 from ..rates.caplets import caplet_and_floorlet
 from ..trackers.integrals import Integral
-from .export_cache import run_exported
+from .cache import run_exported
 
 Results = dict[str, dict[str, Any]]
+
+_STEPS = 60, 1000  # the fewest and the most, unless the user says
+_OF_A_SEARCH = "value", "stderr", "bias", "converged", "steps", "paths"
 
 
 class Terms(NamedTuple):
@@ -102,46 +106,63 @@ def _named(estimate: Estimate, *names: str) -> dict[str, Estimate]:
 _PRODUCTS = _bonds, _options, _caplets
 
 
-def to_tolerance(
-    saved: SavedModel, terms: Terms, strike: float, **options: Any
-) -> Results:
-    """Each value, by name, with what the search for it found."""
-    loaded, estimates = as_loaded(saved), {}
-    for product in _PRODUCTS:
-        estimates |= product(
-            loaded.model, loaded.y0, terms, strike, shift=loaded.shift, **options
-        )
-    fields = "value", "stderr", "bias", "converged", "steps", "paths"
-    return {
-        name: {field: getattr(each, field) for field in fields}
-        for name, each in jax.device_get(estimates).items()
-    }
+def priced(
+    saved: SavedModel,
+    maturities: np.ndarray,
+    expiry: float,
+    tenor: float,
+    strike: float,
+    search: dict[str, float],
+    *,
+    key: PRNGKeyArray,
+    sampler: str,
+    paths: int,
+    steps: int | None,
+) -> tuple[Results, dict[str, Any]]:
+    """Every result by name, and the sensitivities' paths, steps and what they hold.
 
+    If `search` holds a tolerance, the values come from a search for it.
+    """
+    # Pricing under `jit` would skip these checks, and `warn_if_unreliable` below.
+    _checks.finite("y0", saved.y0)
+    _checks.finite("--strike", strike)
+    _checks.positive("--maturities", maturities)
+    _checks.positive("--expiry", expiry)
+    _checks.positive("--tenor", tenor)
+    model, y0 = saved.built()
+    for name, (at_edge, edge) in model.rough_edges().items():
+        if at_edge:
+            raise ValueError(
+                f"prices have no sensitivity to {name} at {edge}: raise it"
+            )
+    terms = Terms(maturities, expiry, tenor, bool(np.isfinite(saved.mean(expiry))))
+    options, found = {"shift": saved.shift, "sampler": sampler}, {}
+    for product in _PRODUCTS if search else ():
+        sizes = search | {"key": key, "steps": steps}
+        found |= product(model, y0, terms, strike, **sizes, **options)
+    horizon = max(*maturities, expiry + tenor)
+    steps = steps or int(np.clip(steps_needed(model, horizon), *_STEPS))
+    steps = max([steps, *(each.steps for each in found.values())])
+    if not search:
+        warn_if_unreliable(model, y0, horizon, steps)
 
-def holds_curve(saved: SavedModel) -> bool:
-    """Whether the shift was fitted to a curve, which sensitivities must then keep."""
-    return callable(as_loaded(saved).shift)
-
-
-def with_sensitivities(
-    saved: SavedModel, terms: Terms, strike: float, key: Any, **options: Any
-) -> Results:
-    """Each value, by name, with its slopes in the parameters and y0."""
-    terms = terms._replace(hold_curve=holds_curve(saved))
-    loaded, results = as_loaded(saved), {}
-    x = np.array([*saved.parameters.values(), loaded.y0], float)
-    inputs = x, np.array(strike, float), key
-    options |= {"family": type(loaded.model), "terms": terms, "shift": loaded.shift}
+    # A shift that was fitted to a curve must move with the parameters, to keep it.
+    terms = terms._replace(hold_curve=callable(saved.shift))
+    inputs = np.array([*saved.parameters.values(), y0], float), np.array(strike), key
+    fixed, results = {"paths": paths, "steps": steps}, {}
+    options |= fixed | {"family": type(model), "terms": terms}
     for product in track(_PRODUCTS, "Pricing"):
-        found = run_exported(_differentiated, *inputs, product=product, **options)
-        results |= jax.device_get(found)
-    for each in results.values():
+        each = run_exported(_differentiated, *inputs, product=product, **options)
+        results |= jax.device_get(each)
+    for name, each in results.items():
         if not np.isfinite(each["value"]).all():
             raise ValueError("some paths overflowed: check the parameters")
-        for name in ("sensitivities", "sensitivities_stderr"):
-            columns = np.moveaxis(each[name], -1, 0)
-            each[name] = dict(zip([*saved.parameters, "y0"], columns, strict=True))
-    return results
+        for field in ("sensitivities", "sensitivities_stderr"):
+            columns = zip([*saved.parameters, "y0"], each[field].T, strict=True)
+            each[field] = dict(columns)
+        if search:
+            each |= jax.device_get({x: getattr(found[name], x) for x in _OF_A_SEARCH})
+    return results, fixed | {"held": "curve" if terms.hold_curve else "shift"}
 
 
 def _differentiated(

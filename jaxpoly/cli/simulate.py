@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Option
 
-from ..io.write import atomic, check_writable
+from ..io.write import atomic
 from . import options as o
 from . import output
 
@@ -44,16 +44,11 @@ def simulate(
         str | None, Option(help="Times for --out, such as 1,2,5; t1 is always saved.")
     ] = None,
     seed: o.Seed = 0,
-    out: Annotated[
-        Path | None, Option(help="Save paths to this .npz or .csv file.")
-    ] = None,
+    out: Annotated[Path | None, o.output_file("Save paths", ".npz", ".csv")] = None,
     plot: o.Plot = None,
     json: o.Json = False,
 ) -> None:
     """Simulate paths. The defaults are the paper's experiment."""
-    if out is not None:
-        check_writable("--out", out, (".npz", ".csv"))
-    o.check_plot(plot)
     given = {"a": a, "b": b, "sigma": sigma, "gamma": gamma, "y0": y0}
     for name, text in o.pairs("--set", others, "mu=0.1"):
         try:
@@ -64,20 +59,18 @@ def simulate(
     ts = [t1] if save_at is None else o.listed("--save-at", save_at, float)
     ts += [t1] if ts[-1] < t1 else []
 
-    key = o.key(seed)
-    equation, start = o.as_model(saved)
+    key = o.start_jax(seed)
+    equation, start = saved.built()
     method = equation.default_method if method is None else method
     settings = {"key": key, "steps": steps, "method": method}
     ys, seconds = _run(
         equation, start, t1, paths, save_at=ts if save_at else None, **settings
     )
-    ys -= [saved.shift_at(t) for t in ts]
+    ys -= saved.shift_at(ts)
     ends = ys[:, -1]
-    mean = equation.mean(start, t1) if saved.has_mean else math.nan
     report = {
         "family": saved.family,
-        "parameters": saved.parameters,
-        "y0": saved.y0,
+        **saved.numbers(),
         "units": saved.units,
         "t1": t1,
         "method": method,
@@ -85,7 +78,7 @@ def simulate(
         "steps": steps,
         "mean": ends.mean(),
         "stderr": ends.std(ddof=1) / math.sqrt(paths) if paths > 1 else math.nan,
-        "exact_mean": float(mean) - saved.shift_at(t1),
+        "exact_mean": saved.mean(t1),
         "quantiles": dict(
             zip(map(str, _QUANTILES), np.quantile(ends, _QUANTILES), strict=True)
         ),
@@ -101,7 +94,7 @@ def simulate(
     if json:
         return output.print_json(report)
 
-    output.say(o.describe(saved))
+    output.say(output.describe(saved))
     output.say(f"{paths:,} paths of {steps:,} {method} steps")
     rows = [
         ("mean", output.with_error(report["mean"], report["stderr"])),

@@ -11,8 +11,7 @@ import numpy as np
 from .cells import DATE, MATURITY, NUMBER, fold, per_year, plain_number, to_years
 from .dates import find_clocks, find_dates, in_order
 from .options import Options, listing, option
-from .source import open_table
-from .table import Table, require_one_series, suspect_codes
+from .table import Table, open_table, require_one_series, suspect_codes
 
 _TREASURY_LABEL = re.compile(r"[\d.]+ (?:mo|month|yr)", re.I)
 _MATURITY_NAME = r"(?!.*yield).*(?:maturit|tenor|\bterm\b)|(?:year|month|week|day)s?$"
@@ -67,10 +66,10 @@ def read_curve(
         _, rows = np.unique(np.column_stack(curve[1:3]), axis=0, return_index=True)
         labels, years, yields = (each[rows[~absent[rows]]] for each in curve[:3])
         for i in np.flatnonzero(np.diff(years) == 0)[:1]:
-            both = (
-                f"drop one of {listing(labels[i : i + 2].tolist())}, or give --columns"
+            raise ValueError(
+                f"the {years[i]:g}-year maturity has two yields; drop one of "
+                f"{listing(labels[i : i + 2].tolist())}, or give --columns"
             )
-            raise ValueError(f"the {years[i]:g}-year maturity has two yields; {both}")
         if not yields.size:
             raise ValueError("found no yields")
         table.notes += suspect_codes(yields, table.options.missing)
@@ -135,12 +134,10 @@ def _wide(table: Table, clocks: list, columns: list, kind: Any, day: Any) -> Cur
     yields = values[:, [0, *in_order(table, times, values.T)][-1]]  # the day's last
     if len(marks := set(marks[~np.isnan(yields)])) > 1:
         raise ValueError(f"on {day}, mark all the yields as percent, or none")
-    names, years = (
-        np.array(table.names)[columns],
-        [_maturity(table, j) for j in columns],
-    )
+    names = np.array(table.names)[columns]
+    years = np.array([_maturity(table, j) for j in columns])
     percent = all(map(_TREASURY_LABEL.fullmatch, names)) or True in marks
-    return Curve(names, np.array(years), yields, day, percent, kind)
+    return Curve(names, years, yields, day, percent, kind)
 
 
 def _long(table: Table, clocks: list, patterns: Any, kind: Any, day: Any) -> Curve:

@@ -10,8 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .cells import COMMA, DATE, MISSING, NUMBER, TEXT, WHOLE, fold
-from .date_forms import match_date, to_fields
+from .cells import (
+    COMMA,
+    DATE,
+    MISSING,
+    NUMBER,
+    TEXT,
+    WHOLE,
+    fold,
+    match_date,
+    to_fields,
+)
 from .layout import DATE_NAME, PERIOD
 from .options import option, quote
 from .table import Column, Table
@@ -139,9 +148,8 @@ def read_dates(column: Column, order: str | None) -> np.ndarray:
     if column.cells.dtype.kind == "M":
         return column.cells
     fields = to_fields(column.cells)
-    order = order or (
-        _order(fields, column) if fields["open"].to_numpy().any() else "day"
-    )
+    if order is None:
+        order = _order(fields, column) if fields["open"].to_numpy().any() else "day"
     days = _days(fields, order)
     advice = "write dates as YYYY-MM-DD, and delete any row that is not data"
     column.refuse(np.isnat(days), f"cannot read {{}} as a date; {advice}")

@@ -43,11 +43,10 @@ def find_layout(cells: Cells, keys: int) -> Layout | None:
     notes, across = [], None
     if cells.has(NUMBER).any() and (top := _row_of_periods(cells)) is not None:
         cells, across = _transposed(cells, top, notes)
+    if not cells.has(NUMBER).any():
+        return None
     key, keyed, valued = _key_column(cells, keys)
-    if (
-        not cells.has(NUMBER).any()
-        or not (rows := _span(cells, key, keyed, valued)).size
-    ):
+    if not (rows := _span(cells, key, keyed, valued)).size:
         return None
     headings = _headings(cells, rows, key, valued)
     above = cells.take(slice(first := max(rows[0] - _ABOVE, 0), rows[0]))
@@ -55,9 +54,7 @@ def find_layout(cells: Cells, keys: int) -> Layout | None:
     top = None if header is None else first + header
     rows = np.setdiff1d(rows, headings, assume_unique=True)
     rows, end = _first_table(cells, rows, top, key, keyed | valued, notes)
-    if strays := [
-        r for r in sorted({*headings, *_unread(cells, rows, top)}) if r < end
-    ]:
+    if strays := sorted(r for r in {*headings, *_unread(cells, rows, top)} if r < end):
         more = f", nor are {len(strays) - 1:,} more such rows" if strays[1:] else ""
         text = quote(" ".join(cells[strays[0]]).strip())
         notes.append(f"line {cells.lines[strays[0]]}: {text} is not read as data{more}")
@@ -98,9 +95,8 @@ def _transposed(cells: Cells, top: int, notes: list[str]) -> tuple[Cells, np.nda
     end = next(filter(is_header, whole[whole > top]), len(cells))
     notes += map(_SECOND.format, cells.lines[end : end + 1])
     part = cells.take(slice(top, end))
-    lines, widths = (
-        np.full_like(part.places[0], x) for x in (part.lines[0], len(part))
-    )
+    lines = np.full_like(part.places[0], part.lines[0])
+    widths = np.full_like(lines, len(part))
     return Cells(part.words, part.places.T, part.kinds.T, lines, widths), part.lines
 
 
@@ -132,9 +128,8 @@ def _span(cells: Cells, key: int, keyed: Mask, valued: Mask) -> Rows:
         return valued[row] and (missing or bool(re.search(rf"\d|^(?:{_FAULT})", cell)))
 
     def is_total(row: int) -> bool:
-        return bool(_SUMMARY.match(" ".join(cells[row]))) and not any(
-            cells.has(DATE, row)
-        )
+        is_dated = cells.has(DATE, row).any()
+        return not is_dated and bool(_SUMMARY.match(" ".join(cells[row])))
 
     start = int(np.argmax(keyed & valued if paired else keyed))
     stop = len(keyed) - int(np.argmax(keyed[::-1]))
@@ -146,9 +141,8 @@ def _span(cells: Cells, key: int, keyed: Mask, valued: Mask) -> Rows:
         stop -= 1
     rows = np.arange(start, stop, dtype=np.int32)
     worded = rows[cells.has(TEXT, rows, 0)]
-    return np.delete(
-        rows, worded[np.strings.startswith(cells[worded, 0], "# ")] - start
-    )
+    comments = worded[np.strings.startswith(cells[worded, 0], "# ")]
+    return np.delete(rows, comments - start)
 
 
 def _form(date: str) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
+Units = Literal["percent", "decimal"]
 DateOrder = Literal["day", "month", "year"]
 DecimalMark = Literal[".", ","]
 Duplicates = Literal["first", "last"]

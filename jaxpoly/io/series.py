@@ -18,8 +18,7 @@ from .options import (
     listing,
     option,
 )
-from .source import open_table
-from .table import Table, require_one_series, suspect_codes
+from .table import Table, open_table, require_one_series, suspect_codes
 
 # Names for the close, the plainest first.
 _CLOSE = (r"close", r"(?!adj|prev).*\bclose\b.*", r"adj\w*\W*close", r"obs_value")

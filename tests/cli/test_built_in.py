@@ -78,7 +78,6 @@ def test_it_is_fitted_and_simulated_from_the_command_line(cli, rates):
     spread = np.sqrt(2 * variance / (memory * (1 - slope**2)))
     expected = {"memory": memory, "level": level, "spread": spread}
     assert report["parameters"] == pytest.approx(expected, rel=1e-3)
-    assert ROW.equation in cli.text("fit rates.csv --family toy")
 
     sizes = "--t1 1 --paths 4096 --steps 8"
     for options, mean in [

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxpoly.cli import cache, export_cache
+from jaxpoly.cli import cache
 
 RUN = "import sys; from jaxpoly.cli.app import run; sys.exit(run())"
 LINE = ["simulate", "--paths", "64", "--steps", "2", "--json"]
@@ -122,9 +122,7 @@ def run_exported(root, monkeypatch):
 
     def run(x, n):
         power.traced = False
-        return export_cache.run_exported(
-            power, jnp.asarray(x), n=n
-        ).tolist(), power.traced
+        return cache.run_exported(power, jnp.asarray(x), n=n).tolist(), power.traced
 
     with cache.cache_on_disk():
         yield run
@@ -142,7 +140,7 @@ def test_a_program_is_traced_again_only_when_it_could_differ(run_exported, monke
     assert run_exported(3.0, 3) == (27, False)
     assert run_exported(3.0, 2) == (9, True)
     assert run_exported([3.0], 2) == ([9], True)
-    monkeypatch.setattr(export_cache, "version", lambda name: "99")
+    monkeypatch.setattr(cache, "version", lambda name: "99")
     assert run_exported(3.0, 2) == (9, True)
 
 

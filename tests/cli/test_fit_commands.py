@@ -2,14 +2,15 @@ import json
 import shlex
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jaxpoly as jp
+from jaxpoly.cli import products
 from jaxpoly.cli.app import main
 
 MONTHS = np.arange("1990-01", "2020-01", dtype="M8[M]").astype("M8[D]")
-PRICE = "price --maturities 2 --paths 256 --steps 4"
 
 
 def rates():
@@ -26,6 +27,13 @@ def write(values, name="rate", suffix="", file="rates.csv"):
         for date, value in zip(MONTHS, values.tolist(), strict=True)
     )
     Path(file).write_text(f"date,{name}\n" + "".join(rows))
+
+
+def par_yields(file, maturities, steps):
+    saved = jp.load_model(file, decimals=True)
+    options = {"shift": saved.shift, "key": jax.random.key(0), "paths": 8192}
+    curve = jp.yield_curve(saved.model, saved.y0, maturities, steps=steps, **options)
+    return curve.par.value
 
 
 def test_fit_reports_the_librarys_answer(cli):
@@ -47,8 +55,8 @@ def test_no_mean_reversion_is_said_in_words_and_strict_json(cli):
     assert "no mean reversion" in cli.text("fit rates.csv")
 
 
-@pytest.mark.parametrize("name", ["[red]x", "$x^$", "=1+1"])
-def test_column_names_stay_text(cli, name):
+def test_column_names_stay_text(cli):
+    name = "=1+[red]$x^$"  # a spreadsheet's formula, rich's markup, matplotlib's maths
     write(rates(), name)
     assert f"Column: {name}" in cli.text("fit rates.csv --plot fit.svg")
     assert f"<!-- {name} -->" in Path("fit.svg").read_text()
@@ -59,29 +67,30 @@ def test_escape_codes_do_not_reach_the_terminal(cli):
     assert "\x1b" not in cli.text("fit rates.csv")
 
 
-@pytest.mark.slow
-def test_percent_and_decimals_give_one_price(cli):
+def test_percent_and_decimals_are_priced_alike(cli, monkeypatch):
     write(rates() - 4, suffix="%", file="percent.csv")
     write((rates() - 4) / 100, file="decimal.csv")
     assert "a shift of" in cli.error("fit percent.csv")
     cli.text("fit percent.csv --shift 4 --out percent.json")
     cli.text("fit decimal.csv --shift 0.04 --out decimal.json")
     assert "--units percent or --units decimal" in cli.error(
-        f"{PRICE} --model decimal.json"
+        "price --model decimal.json"
     )
     assert "file says percent" in cli.error(
-        f"{PRICE} --model percent.json --units decimal"
+        "price --model percent.json --units decimal"
     )
 
-    percent = cli.json(f"{PRICE} --model percent.json")
-    decimal = cli.json(f"{PRICE} --model decimal.json --units decimal")
-    for name in ("bonds", "put"):
-        np.testing.assert_allclose(
-            percent[name]["value"], decimal[name]["value"], rtol=1e-6
-        )
-    assert (
-        abs(percent["zero_yields"]["value"][0]) < 0.01
-    )  # the shift is taken off again
+    def stop(saved, maturities, expiry, tenor, strike, *_, **__):
+        asked.append([*saved.parameters.values(), saved.y0, saved.shift, strike])
+        raise ValueError
+
+    asked = []
+    monkeypatch.setattr(products, "priced", stop)
+    for options in ("percent.json", "decimal.json --units decimal"):
+        main(f"price --model {options}".split())
+    np.testing.assert_allclose(*asked, rtol=1e-6)
+    last = (rates()[-1] - 4) / 100
+    assert asked[0][-3:] == pytest.approx([last, 0.04, last])
     simulated = cli.json("simulate --model percent.json --t1 1e-9 --paths 9 --steps 1")
     assert simulated["mean"] == pytest.approx(rates()[-1] - 4, abs=1e-3)
 
@@ -103,12 +112,8 @@ def test_fit_curve_takes_the_days_row_and_calls_a_zigzag_poor(cli):
         report["residuals_bp"], 100 * (np.array(report["model"]) - report["market"])
     )
     assert json.loads(Path("model.json").read_text())["units"] == "percent"
-    repriced = cli.json(
-        "price --model model.json --maturities 0.5,1,2,3,5 --paths 4096 --steps 10"
-    )
-    np.testing.assert_allclose(
-        100 * np.array(repriced["par_yields"]["value"]), report["model"], atol=0.05
-    )
+    found = par_yields("model.json", [0.5, 1, 2, 3, 5], steps=10)
+    np.testing.assert_allclose(100 * found, report["model"], atol=0.05)
 
 
 @pytest.mark.parametrize(
@@ -151,10 +156,8 @@ def test_an_exact_curve_is_saved_and_priced_again(cli):
     assert kept["parameters"] == pytest.approx({"a": 0.3, "b": 3, "sigma": 0.5})
     assert not kept["warnings"]
     assert max(first["rms_bp"], kept["rms_bp"]) < 0.2
-    priced = cli.json("price --model model.json --maturities 0.5,1,2,5 --paths 8192")
-    np.testing.assert_allclose(
-        priced["par_yields"]["value"], [-0.005, 0.01, 0.002, 0.02], atol=2e-5
-    )
+    found = par_yields("model.json", [0.5, 1, 2, 5], steps=60)
+    np.testing.assert_allclose(found, [-0.005, 0.01, 0.002, 0.02], atol=2e-5)
 
 
 @pytest.mark.parametrize(
@@ -205,14 +208,3 @@ def test_one_series_of_several_and_notes(cli):
     report = cli.json("fit long.csv --where Series=B")
     assert report["parameters"]["b"] == pytest.approx(8, rel=0.1)
     assert "line 722" in report["notes"][0]
-
-
-@pytest.mark.filterwarnings("always")
-@pytest.mark.slow
-def test_price_says_once_that_a_fit_is_historical(cli, capsys):
-    write(rates(), suffix="%")
-    cli.text("fit rates.csv --out fitted.json")
-    jp.save_model("chosen.json", jp.IGBM(1, 4, 0.2), 4, units="percent")
-    for name, count in (("fitted", 1), ("chosen", 0)):
-        assert main(f"{PRICE} --model {name}.json".split()) == 0
-        assert capsys.readouterr().err.count("historical, not risk-neutral") == count

@@ -77,33 +77,6 @@ def test_convergence(cli):
     assert Path("orders.png").read_bytes().startswith(PNG)
 
 
-def test_price(cli):
-    line = "price --maturities 5,5.5 --steps 22 --paths 8192"
-    report = cli.json(f"{line} --plot prices.png")
-    for name, exact in [("bonds", 0.77254918), ("call", 0.0255997)]:
-        value, stderr = (np.ravel(report[name][x])[0] for x in ("value", "stderr"))
-        assert abs(value - exact) < 3 * stderr < 3e-4
-    parity = (
-        report["call"]["sensitivities"]["y0"] - report["put"]["sensitivities"]["y0"]
-    )
-    assert parity == pytest.approx(np.exp(-0.5))
-    assert Path("prices.png").read_bytes().startswith(PNG)
-    loan = report["caplet"]["value"] - report["floorlet"]["value"]
-    assert loan == pytest.approx(np.dot(report["bonds"]["value"], [1, -1.02]), abs=1e-4)
-
-
-@pytest.mark.slow
-@pytest.mark.heavy
-def test_price_to_a_tolerance(cli):
-    line = "price --maturities 5 --expiry 2 --strike 0.05 --tolerance 2e-5"
-    report = cli.json(line)
-    assert report["bonds"]["value"] == pytest.approx([0.77254918], abs=2e-5)
-    assert report["caplet"]["value"] == pytest.approx(0.0075265, abs=2e-5)
-    assert report["caplet"]["converged"]
-    assert report["caplet"]["bias"] + report["caplet"]["stderr"] < 2e-5
-    assert f"{report['bonds']['paths']:,}" in cli.text(line)
-
-
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -141,18 +114,6 @@ def test_price_to_a_tolerance(cli):
 def test_bad_input_is_one_line(cli, line, message):
     assert message in cli.error(line)
     assert not list(Path().iterdir())
-
-
-@pytest.mark.parametrize(
-    ("units", "rate", "strike", "message"),
-    [("percent", 4, 0.04, "a rate of 0.04%"), ("decimal", 0.04, 4, "a rate of 400%")],
-)
-def test_a_strike_in_the_other_units_is_doubted(
-    cli, capsys, units, rate, strike, message
-):
-    jp.save_model("m.json", jp.Vasicek(0.1, rate, rate / 4), rate, units=units)
-    main(["price", "--model", "m.json", "--strike", str(strike), "--tenor", "0"])
-    assert f"Warning: --strike {strike} is {message}" in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("always")

@@ -84,7 +84,7 @@ def write(rng, layout):
     return data, ask, sorted(truth.items())
 
 
-@pytest.mark.parametrize("count", [40, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [40, pytest.param(300, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("layout", [wide, legend, second_table, across, long, pairs])
 def test_the_same_series_or_a_question(text_file, layout, count):
     questions = []

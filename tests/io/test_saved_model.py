@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxpoly as jp
 from jaxpoly._built_in import BUILT_IN
-from jaxpoly.io.saved_model import SavedModel, StepShift
+from jaxpoly.io.models import SavedModel
 from jaxpoly.rates.shifts import Shift
 
 VERSION_1 = {
@@ -87,12 +87,11 @@ def saved_models(draw):
     numbers = st.floats(-1e12, 1e12)
     family = draw(st.sampled_from(sorted(set(BUILT_IN) - {"heston"})))
     times = tuple(sorted(draw(st.sets(st.floats(1e-3, 100), max_size=4))))
-    shift = StepShift(times, tuple(draw(numbers) for _ in times))
     return SavedModel(
         family,
         {name: draw(numbers) for name in BUILT_IN[family].defaults},
         draw(numbers),
-        shift if times else draw(numbers),
+        Shift(times, [draw(numbers) for _ in times]) if times else draw(numbers),
         draw(st.sampled_from(["percent", "decimal", None])),
         draw(st.booleans()),
     )

@@ -24,7 +24,7 @@ def sheet(name, values):
 @pytest.mark.parametrize(
     ("limit", "message"),
     [
-        ("source.MAX_BYTES", "over the limit"),
+        ("table.MAX_BYTES", "over the limit"),
         ("workbook.MAX_UNPACKED_BYTES", "unpacks to more"),
         ("workbook.MAX_CELLS", "limit of 5 cells"),
         ("workbook.MAX_MEMORY", "needs over the limit"),
