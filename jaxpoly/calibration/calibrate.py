@@ -165,9 +165,12 @@ def minimise(
         optimiser = Optax(optimizer, objective.function, detached(coordinates), key)
     begin = start
     if first is not None:
-        objective.moving = first
-        state = search(objective, objective.restricted(start), optimiser, 0.0, settings)
-        objective.moving = None
+
+        def partly(x: Vector, draw: None = None) -> Point:
+            at = objective(x, draw)
+            return at._replace(jacobian=at.jacobian * first[None])
+
+        state = search(partly, partly(start.x), optimiser, 0.0, settings)
         begin = objective(jnp.asarray(state.best.x))
     state = search(objective, begin, optimiser, curvature, settings)
 
@@ -176,7 +179,7 @@ def minimise(
     x, value = differentiable(function, x0, objective, best, is_minimum)
     spread, sentences = (), []
     if value.ndim:
-        fresh = objective(best.x, jax.random.fold_in(key, 0)).value
+        fresh = objective(best.x, draw=0).value
         fresh = array_module(fresh).asarray(fresh)[: len(fresh) - penalties]
         *spread, sentences = uncertainty(coordinates, start, best, fresh, names)
     if not _checks.is_traced(state):

@@ -71,20 +71,14 @@ class Point(NamedTuple):
 class Objective:
     """`function(x, key)`, compiled with its Jacobian, and with no derivative beyond."""
 
-    moving: np.ndarray | None = None  # 1 for each parameter that a search may change
-
     def __init__(self, function: Callable, links: Links, key: PRNGKeyArray) -> None:
         self.function, self.links, self.key = detached(function), links, key
         self.linearise = Reused(_linearise, function)
 
-    def __call__(self, x: Vector, key: PRNGKeyArray | None = None) -> Point:
-        key = self.key if key is None else key
-        return self.restricted(self.linearise(self.function, self.links, x, key))
-
-    def restricted(self, at: Point) -> Point:
-        if self.moving is None:
-            return at
-        return at._replace(jacobian=at.jacobian * self.moving[None])
+    def __call__(self, x: Vector, draw: Any = None) -> Point:
+        """On the search's own key or, given a number, on that one of its fresh keys."""
+        key = self.key if draw is None else jax.random.fold_in(self.key, draw)
+        return self.linearise(self.function, self.links, x, key)
 
 
 def _linearise(function: Callable, links: Links, x: Vector, key: PRNGKeyArray) -> Point:
@@ -97,11 +91,8 @@ def _linearise(function: Callable, links: Links, x: Vector, key: PRNGKeyArray) -
         rows = jnp.eye(value.size, dtype=value.dtype).reshape(-1, *value.shape)
         (jacobian,) = jax.vmap(jax.linear_transpose(linear, x))(rows)
     eps = jnp.asarray(jnp.finfo(value.dtype).eps, float)
-    value, jacobian = (
-        value.astype(float),
-        jacobian.reshape(*value.shape, -1).astype(float),
-    )
-    return Point(x, value, jacobian, links.size(x), links.bend(x), eps)
+    jacobian = jacobian.reshape(*value.shape, -1).astype(float)
+    return Point(x, value.astype(float), jacobian, links.size(x), links.bend(x), eps)
 
 
 def closure_converted(function: Callable, *args: Any) -> Callable:
@@ -272,7 +263,7 @@ class Progress(NamedTuple):
 
 
 def search(
-    objective: Objective,
+    objective: Callable[..., Point],
     start: Point,
     optimiser: LevenbergMarquardt | LBFGS | Optax,
     curvature: Any,
@@ -283,8 +274,7 @@ def search(
     advance = Reused(_advance, optimiser)
 
     def step(state: Progress) -> Progress:
-        key = jax.random.fold_in(objective.key, state.steps) if resample else None
-        new = objective(state.trial, key)
+        new = objective(state.trial, state.steps if resample else None)
         return advance(optimiser, state, new, tolerance, resample)
 
     state = Reused(_begin, optimiser)(optimiser, start, curvature, max_steps)

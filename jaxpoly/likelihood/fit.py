@@ -18,7 +18,7 @@ from .._warnings import CalibrationWarning
 from ..models.base import AbstractModel, equation_owner
 from ..models.igbm import IGBM
 from .densities import TOLERANCE
-from .equation import require_one_noise
+from .density import require_one_noise
 from .general import General
 from .linear_drift import Geometric, Reverting, SquareRoot
 from .newton import search
@@ -96,6 +96,7 @@ class Fit:
         ]
         for name, value in self.parameters.items():
             error = f"{errors[name]:.3g}" if errors[name] else "fixed"
+            error = error if math.isfinite(errors[name]) else "not determined"
             lines.append(f"{name:{width}}  {value:12.6g}  {error:>14}")
         lines.append(f"Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}")
         if self.half_life is not None and math.isfinite(self.half_life):

@@ -15,9 +15,8 @@ from scipy.special import exprel
 from .. import _checks, _trees
 from ..models.base import AbstractModel, are_parameters
 from ..models.sde import SDE
-from .equation import Equation
-from .likelihood import Theta
-from .newton import Peak, Space, search
+from .density import Equation
+from .newton import Peak, Space, Theta, search
 from .observations import Observations
 from .parametrisation import Findings, Interval, Parametrisation, Sketch, wald
 

@@ -19,9 +19,8 @@ from scipy.special import boxcox, exprel, ndtri_exp
 from .. import _checks, _trees
 from .._built_in import BuiltIn
 from ..models.base import AbstractModel
-from .densities.quadrature import PerStep
-from .likelihood import Block, Theta, Thetas
-from .newton import Peak, Space, covariance
+from .densities import PerStep
+from .newton import Block, Peak, Space, Theta, Thetas, covariance
 from .observations import Observations
 from .parametrisation import Findings, Interval, Parametrisation, Sketch, fieller, wald
 
@@ -106,12 +105,8 @@ class LinearDrift(Parametrisation):
     def model(self, parameters: Mapping[str, float]) -> AbstractModel:
         if isinstance(self.given, type):
             return self.given(**parameters)
-        values = [_trees.as_float(value) for value in parameters.values()]
-        return eqx.tree_at(
-            lambda model: [getattr(model, name) for name in parameters],
-            self.given,
-            values,
-        )
+        values = {name: _trees.as_float(x) for name, x in parameters.items()}
+        return _trees.replaced(self.given, **values)
 
     def arranged(self, values: Mapping[str, float]) -> tuple:
         kinds = GBMParameters, Parameters, CKLSParameters

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from .. import _checks
 from .._time_steps import time_steps
 from .._warnings import CalibrationWarning
-from .likelihood import Transitions
+from .newton import Transitions
 
 _MIN_VALUES = 10  # a few for each parameter, below which standard errors mean nothing
 _YEAR = np.timedelta64(round(365.25 * 86400), "s")

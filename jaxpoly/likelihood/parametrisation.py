@@ -14,9 +14,8 @@ from jaxtyping import Float
 from scipy.special import exprel, logsumexp, ndtri_exp
 
 from ..models.base import AbstractModel
-from .densities.quadrature import gauss_legendre
-from .likelihood import Density, Theta, log_densities
-from .newton import Peak, Space
+from .densities import gauss_legendre
+from .newton import Density, Peak, Space, Theta, by_block
 from .observations import Observations
 
 Interval = tuple[float, float]
@@ -84,7 +83,7 @@ class Parametrisation(abc.ABC):
 
         def logpdf(d: np.ndarray | float) -> np.ndarray:
             y = y1 + scale * d * exprel(rate * d)
-            values, _ = log_densities(self.density, theta, np.stack([y0, y, dt]))
+            values, _ = by_block(self.density, theta, np.stack([y0, y, dt]))
             return np.where(values < np.inf, values, -np.inf) + np.log(scale) + rate * d
 
         # A normal tail beyond z decays over about 1/√(z² + 2) deviations. With

@@ -187,7 +187,8 @@ def yield_curve(
     accruals = jnp.asarray(accruals, bonds.value.dtype)
     prices = jax.tree.map(lambda x: x[..., final], bonds)
     par = derived(lambda p: par_yields(p, final, accruals), bonds)
-    return YieldCurve(prices, zero_yields(prices, ends), par)
+    zero = derived(lambda p: -jnp.log(p) / jnp.asarray(ends, p.dtype), prices)
+    return YieldCurve(prices, zero, par)
 
 
 def par_yields(prices: Array, final: Any, accruals: Any) -> Array:
@@ -202,7 +203,3 @@ def coupon_schedule(ends: np.ndarray, frequency: int) -> tuple[np.ndarray, ...]:
     dates = np.unique(np.concatenate(schedules))
     accruals = [np.isin(dates, s) * np.minimum(dates, period) for s in schedules]
     return dates, np.searchsorted(dates, [s[0] for s in schedules]), np.array(accruals)
-
-
-def zero_yields(prices: Estimate, maturities: np.ndarray) -> Estimate:
-    return derived(lambda p: -jnp.log(p) / jnp.asarray(maturities, p.dtype), prices)

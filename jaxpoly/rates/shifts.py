@@ -27,14 +27,7 @@ class Shift(Printed):
     values: Float[Array, " knots"]
 
     def __init__(self, times: Any, values: Any) -> None:
-        _checks.times("The shift's times", times)
-        _checks.positive("The shift's times", times)
-        _checks.finite("The shift's values", values)
         self.times, self.values = _trees.as_times(times), _trees.as_times(values)
-        if self.times.shape != self.values.shape:
-            raise ValueError(
-                f"The shift has {len(self.times)} times and {len(self.values)} values"
-            )
 
     def _like(self, t: Any) -> list[Array]:
         dtype = _checks.float_dtype(None, t)

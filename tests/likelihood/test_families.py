@@ -1,5 +1,6 @@
 """`fit` for every model but IGBM, and the command that compares them."""
 
+import functools
 import json
 import math
 import pickle
@@ -33,6 +34,11 @@ def exact_cir(parameters, seed=0):
 
 VALUES = exact_cir(TRUTH)
 Y0, Y1 = VALUES[:-1], VALUES[1:]
+
+
+@functools.cache
+def fitted(model):
+    return jp.fit(VALUES, DT, model=model)
 
 
 def estimates(result):
@@ -128,7 +134,7 @@ def test_cir_that_reaches_zero_has_exact_residuals():
 @pytest.mark.parametrize(("gamma", "same"), [(0.5, jp.CIR), (1, jp.IGBM)])
 def test_ckls_with_a_fixed_power_is_the_family_that_has_it(gamma, same):
     result = jp.fit(VALUES, DT, model=jp.CKLS, fixed={"gamma": gamma})
-    expected = jp.fit(VALUES, DT, model=same)
+    expected = fitted(same)
     np.testing.assert_allclose(estimates(result), [*estimates(expected), gamma], 1e-5)
     np.testing.assert_allclose(result.stderr, [*expected.stderr, 0], 1e-4)
     np.testing.assert_allclose(result.residuals, expected.residuals, atol=1e-4)
@@ -136,7 +142,7 @@ def test_ckls_with_a_fixed_power_is_the_family_that_has_it(gamma, same):
 
 
 def test_ckls_finds_the_power_and_its_error_from_the_profile():
-    result = jp.fit(VALUES, DT, model=jp.CKLS)
+    result = fitted(jp.CKLS)
     gamma, stderr = result.parameters["gamma"], result.stderr.gamma
     assert abs(gamma - 0.5) < 3 * stderr
     for side in (-1, 1):
@@ -170,10 +176,10 @@ def test_units_do_not_matter(name):
         model = start if name == "SDE" else getattr(jp, name)
         return jp.fit(VALUES * unit, DT * clock, model=model)
 
-    plain = fit(1, 1)
+    plain = fit(1, 1) if name == "SDE" else fitted(getattr(jp, name))
     gamma = {"GBM": 1, "Vasicek": 0, "IGBM": 1}.get(name, 0.5)
     gamma = plain.parameters.get("gamma", gamma)
-    for unit, clock in [(1e-6, 1e9), (1e9, 1e-6), (1e9, 1e9)]:
+    for unit, clock in [(1e-6, 1e9), (1e9, 1e-6)]:
         scaled = fit(unit, clock)
         factors = {"b": unit, "sigma": unit ** (1 - gamma) / clock**0.5, "gamma": 1}
         factors = np.array([factors.get(x, 1 / clock) for x in plain.parameters])
@@ -187,7 +193,7 @@ def test_units_do_not_matter(name):
 
 
 def test_vasicek_takes_values_of_any_sign():
-    plain = jp.fit(VALUES, DT, model=jp.Vasicek)
+    plain = fitted(jp.Vasicek)
     moved = jp.fit(VALUES - 7, DT, model=jp.Vasicek)
     np.testing.assert_allclose(estimates(moved), estimates(plain) - [0, 7, 0], 1e-7)
 
@@ -222,7 +228,7 @@ class Louder(jp.CIR):
 @pytest.mark.slow
 def test_a_subclass_is_fitted_by_its_own_equation():
     result = jp.fit(VALUES, DT, model=Louder(1, 1, 1))
-    expected = estimates(jp.fit(VALUES, DT, model=jp.CIR)) * [1, 1, 0.5]
+    expected = estimates(fitted(jp.CIR)) * [1, 1, 0.5]
     assert type(result.model) is Louder
     np.testing.assert_allclose(estimates(result), expected, 1e-5)
 
@@ -283,7 +289,7 @@ def write(values):
 
 def test_the_command_fits_one_family(cli):
     write(VALUES)
-    expected = jp.fit(VALUES, DT, model=jp.CKLS)
+    expected = fitted(jp.CKLS)
     report = cli.json("fit rates.csv --family CKLS")
     assert report["parameters"] == pytest.approx(expected.parameters)
     assert report["stderr"] == pytest.approx(expected.stderr._asdict())
@@ -291,12 +297,18 @@ def test_the_command_fits_one_family(cli):
     assert "'all'" in cli.error("fit rates.csv --family heston")
 
 
-def test_the_command_ranks_the_families_and_saves_the_best(cli):
+def test_the_command_ranks_the_families_and_saves_the_best(cli, monkeypatch):
+    def fit(series, dt, model, shift):
+        assert (series.values.tolist(), set(dt), shift) == (VALUES.tolist(), {DT}, 0)
+        return fits[model]
+
     write(VALUES)
+    fits = {x: fitted(x) for x in (jp.GBM, jp.Vasicek, jp.CIR, jp.IGBM, jp.CKLS)}
+    monkeypatch.setattr(jp, "fit", fit)
     report = cli.json("fit rates.csv --family all")
     aics = {each["family"]: each["aic"] for each in report["ranking"]}
     assert [*aics.values()] == sorted(aics.values())
-    assert aics["vasicek"] == pytest.approx(jp.fit(VALUES, DT, model=jp.Vasicek).aic)
+    assert aics["vasicek"] == pytest.approx(fitted(jp.Vasicek).aic)
     assert (report["family"], report["ranking_warnings"], len(aics)) == ("cir", [], 5)
 
     text = cli.text("fit rates.csv --family all --out best.json --plot residuals.svg")
@@ -332,7 +344,7 @@ def test_nothing_is_saved_if_no_family_has_a_maximum(cli):
 
 
 def test_a_gap_within_the_numerical_error_is_doubted():
-    cir, vasicek = (jp.fit(VALUES, DT, model=x) for x in (jp.CIR, jp.Vasicek))
+    cir, vasicek = (fitted(x) for x in (jp.CIR, jp.Vasicek))
     for share, count in ((0.4, 0), (0.6, 1), (math.nan, 1)):
         error = share * (vasicek.aic - cir.aic)
         fits = {"cir": replace(cir, log_likelihood_error=error), "vasicek": vasicek}

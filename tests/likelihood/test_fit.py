@@ -132,14 +132,6 @@ def test_residuals_of_geometric_motion_are_its_increments():
     np.testing.assert_allclose(jp.fit(values, 1, fixed=fixed).residuals, z, atol=1e-4)
 
 
-@pytest.mark.parametrize(("unit", "clock"), [(0.01, 1), (1e9, 1), (1, 3e7)])
-def test_units_do_not_matter(series, unit, clock):
-    plain, scaled = jp.fit(series, DT), jp.fit(series * unit, DT * clock)
-    factors = np.array([1 / clock, unit, clock**-0.5])
-    np.testing.assert_allclose(parameters(scaled), parameters(plain) * factors, 1e-8)
-    np.testing.assert_allclose(scaled.stderr, plain.stderr * factors, 1e-8)
-
-
 def test_works_in_float64_while_jax_is_in_float32(series):
     expected = jp.fit(series, DT)
     with jax.enable_x64(False):

@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from jaxpoly.likelihood.densities.hartman_watson import joint_logpdf, truncation_error
+from jaxpoly.likelihood.densities.igbm import joint_logpdf, truncation_error
 
 
 def yor_logpdf(x, log_d, t):

@@ -27,7 +27,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e, legendre
 
-from .quadrature import PerStep, gauss_hermite, gauss_legendre
+from . import PerStep, gauss_hermite, gauss_legendre
 
 LEVELS, LEVEL_WEIGHTS = gauss_hermite(7)
 TIMES, TIME_WEIGHTS = gauss_legendre(6)

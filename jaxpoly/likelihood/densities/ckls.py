@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 
 from ..._math.special import exprel, logrel
+from . import PerStep
 from .bridge import LEVELS, SPREADS, TIMES, Chart, Mesh, bridge
 from .exact import log_ratio
-from .quadrature import PerStep
 
 # These shape V near an end of x, where they keep a fit from a false peak.
 _GIVE = 0.2  # how far above a floor the smooth maximum begins to act

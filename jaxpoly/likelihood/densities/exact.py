@@ -18,7 +18,7 @@ from jax.scipy.special import gammaln, xlogy
 from numpy.polynomial import Polynomial
 
 from ..._math.special import exprel, horner
-from .quadrature import PerStep
+from . import PerStep
 
 # With this many terms, both of CIR's expansions are good to 1e-12 at R = _SWITCH.
 _SWITCH, _SERIES_TERMS, _DEBYE_TERMS = 30, 42, 9

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial import legendre
 
 from ..._math.special import exprel
+from . import PerStep, Points, gauss_legendre
 from .bridge import (
     LEVELS,
     SPREADS,
@@ -23,7 +24,6 @@ from .bridge import (
     rule,
     tail,
 )
-from .quadrature import PerStep, Points, gauss_legendre
 
 Values = Float[Array, "*points batch"]
 Field = Callable[[Values], Values]
