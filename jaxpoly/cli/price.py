@@ -85,7 +85,7 @@ def price(
         )
     saved = dataclasses.replace(saved, units=units)
     _warn_of_units(saved, {"--strike": strike, "--b": b, "--y0": y0})
-    usual = saved.y0 if model else saved.parameters["b"]
+    usual: float = saved.y0 if model else saved.parameters["b"]
     strike = (usual if strike is None else strike) / (100 if units == "percent" else 1)
     saved = saved.in_units("decimal")
     if saved.historical:
