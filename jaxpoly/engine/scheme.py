@@ -13,15 +13,19 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool
 
 from .. import _trees
-from .._compiler import is_library_code, stage, with_flat_roots
+from .._compiler import LARGEST_STATE, is_library_code, stage, with_flat_roots
 from ..brownian.areas import Areas
 from ..brownian.parts import AbstractPart
 from ..models.base import AbstractModel, Rule, noise_shape_for
+from ..models.noises import is_diagonal
+from ..models.sde import SDE
 from ..solvers.clamping import clamped_to_step, margin
+from ..solvers.default import method_for
 from ..solvers.fields import Fields, State, advanced
 from ..solvers.methods import Method, solver_for
 from ..solvers.rough import RoughFields
@@ -35,6 +39,7 @@ class Scheme(eqx.Module):
         like: The shape and dtype of W.
         advance: Maps (t, h, y, areas) to the next state.
         rough: Where a user's fields have kinks or jumps, if a solver steps them.
+        method: The name of the method, or of its class.
         numbers: How many are in the state.
         closed: Whether that is the model's own formula.
         integral: Maps (h, y0, y1, areas) to ∫ y dt, if the model has that formula too.
@@ -49,6 +54,7 @@ class Scheme(eqx.Module):
     integral: Callable[..., State] | None
     rough: RoughFields | None
     like: jax.ShapeDtypeStruct = eqx.field(static=True)
+    method: str = eqx.field(static=True)
     numbers: int = eqx.field(static=True)
     closed: bool = eqx.field(static=True)
     calculus: str = eqx.field(static=True)
@@ -65,10 +71,15 @@ class Scheme(eqx.Module):
         has_K: bool = True,
         pathwise: bool = False,
     ) -> None:
-        method = model.default_method if method is None else method
         self.like = w = jax.ShapeDtypeStruct(noise_shape_for(model, y0), t0.dtype)
         self.numbers, self.pathwise = _trees.size(y0), pathwise
         self._equation = model if is_library_code(model) else _staged(model, t0, y0, w)
+        is_open = isinstance(model, SDE) and model.default_method == "log_ode"
+        if method is None and is_open:
+            method, self.method = method_for(self.fields, t0, y0)
+        else:
+            method = model.default_method if method is None else method
+            self.method = method if isinstance(method, str) else type(method).__name__
         rule = model.closed_form(method) if isinstance(method, str) else None
         self.closed, self.calculus = rule is not None, model.calculus
         self.parts, self.needs_commuting, self.rough = frozenset(), False, None
@@ -80,12 +91,20 @@ class Scheme(eqx.Module):
             if self.rough and self.rough.has_root and solver._passes_roots:
                 self._equation = self.fields.map(with_flat_roots)
             self.rough = None if pathwise else self.rough
-            rule = Partial(_by_solver, solver, self.fields, self.rough, t0)
             self.calculus, noises = solver.calculus, math.prod(w.shape)
             self.parts = frozenset(["K"] if has_K and solver.draws_K(noises) else [])
             self.needs_commuting = (
                 solver.needs_commuting and solver.noise != "general" and noises > 1
             )
+            # For a few noises the full sum costs no more, once its zeros are folded.
+            if (
+                self.needs_commuting
+                and noises > LARGEST_STATE
+                and is_diagonal(model.fields(model.calculus))
+            ):
+                signs = np.ones(w.shape, w.dtype)
+                self._equation = dataclasses.replace(self.fields, signs=signs)
+            rule = Partial(_by_solver, solver, self.fields, self.rough, t0)
         self.advance = stage(_trees.as_pytree(rule), t0, t0, y0, self.areas(t0))
         integral = model.closed_integral(str(method)) if self.closed else None
         self.integral = integral and stage(
@@ -142,6 +161,11 @@ def _by_solver(
     y: State,
     areas: Areas,
 ) -> State:
+    if written.signs is not None:
+        # The noises are known to commute only near the start. With random signs, any
+        # cross terms that arise elsewhere have a mean of zero, and so bias nothing.
+        signs = jnp.where(areas.H < 0, -written.signs, written.signs)
+        written = dataclasses.replace(written, signs=signs)
     fields = step_fields(written, t0, t, h, y, solver.calculus)
     y1, _ = advanced(solver, fields, t, h, y, areas)
     return rough.mended(written, t, y, y1, areas) if rough else y1

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .. import _checks, _trees
 from .._compiler import exact_products
-from ..solvers.fields import State
+from ..solvers.fields import Fields, State
 
 _TOLERANCE = 1e-6  # what rounding to float32 explains
 
@@ -80,6 +80,11 @@ def _cholesky(correlation: Array, size: int) -> Array:
 def correlated(noise: Callable, mix: Array, t: Array, y: State, w: Array) -> State:
     """`noise(t, y, mix @ w)`."""
     return noise(t, y, jnp.sum(mix.astype(w.dtype) * w[None], axis=1))
+
+
+def is_diagonal(fields: Fields) -> bool:
+    """Whether each number has a noise of its own, which no correlation mixes."""
+    return getattr(fields.noise, "func", None) is diagonal_noise
 
 
 def diagonal_noise(

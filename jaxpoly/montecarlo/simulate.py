@@ -4,6 +4,7 @@ import contextlib
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import psutil
@@ -39,6 +40,7 @@ class Paths(Printed):
             fault that makes the method wrong: a diffusion that jumps or has a guarded
             root, or an unstable step. If it is above zero, trust none of the paths.
         tracked: A pytree like `track`, with values of shape (paths, saves, ...).
+        method: The name of the method that was used, or of its class.
     """
 
     ts: Float[Array, " saves"]
@@ -46,6 +48,7 @@ class Paths(Printed):
     failed: Int[Array, ""]
     unreliable: Int[Array, ""]
     tracked: PyTree[Array] = None
+    method: str | None = eqx.field(default=None, static=True)
 
 
 def simulate(
@@ -81,7 +84,9 @@ def simulate(
             between two of them adds at most one more.
         method: "log_ode", "splitting", "parabola_ode", "linear", "milstein" or
             "euler", or a solver such as `LogODE(substeps=2)` or `diffrax.Heun()`. By
-            default, the model's own best, which may be its "exact" or "matched".
+            default, the model's own best, which may be its "exact" or "matched". An
+            `SDE` gets "log_ode" if it is small and cheap, and otherwise
+            `Splitting(stages=4)`. The result's `method` says which.
         sampler: "random", "antithetic" or "sobol". The last two make the paths
             dependent, so take error bars from `expectation`.
         t0: The start time.
@@ -120,7 +125,8 @@ def simulate(
     warn_of(report.sentences(paths, steps))
     ts = _trees.as_times(t1 if save_at is None else save_at)
     ts = jnp.asarray(ts, problem.times.t0.dtype)
-    return Paths(ts, ys, report.failed, report.unreliable, tracked)
+    method = problem.dynamics.scheme.method
+    return Paths(ts, ys, report.failed, report.unreliable, tracked, method)
 
 
 def all_paths(problem: Problem, show: bool = False) -> tuple[PyTree, Report]:

@@ -40,6 +40,8 @@ class Fields(eqx.Module):
         other_drift: The drift in the other calculus, if it is known.
         marginal: If only their noises couple the components, a `noise` for a scalar W
             that gives each component its own law.
+        signs: If the noise is diagonal and commutes, a W of ±1 throughout. Then
+            f_j′f_i vanishes for i ≠ j, so Σ f_i′f_i is one derivative along it.
     """
 
     drift: Field
@@ -48,6 +50,7 @@ class Fields(eqx.Module):
     calculus: str = eqx.field(static=True)
     other_drift: Field | None = None
     marginal: Callable[[Array, State, Array], State] | None = None
+    signs: Array | None = None
 
     def along(self, w: Noise) -> Field:
         """The field f_w = Σ w_i f_i."""
@@ -69,6 +72,12 @@ class Fields(eqx.Module):
         with jax.numpy_dtype_promotion("standard"):
             return ravel_pytree((self.drift(t, y), self.noise(t, y, self.ones(y))))[0]
 
+    def summed(self, term: Callable[[Noise], State], y: State) -> State:
+        """Σ_i term(e_i), for a quadratic term whose cross terms `signs` rule out."""
+        if self.signs is None:
+            return sum_over_noises(term, self.ones(y))
+        return term(jnp.asarray(self.signs))
+
     def is_additive(self, t: Array, y: State) -> bool:
         """Whether the diffusion is written with no use of the state's value."""
         return not reads(self.noise, t, y, self.ones(y))[1]
@@ -78,7 +87,9 @@ class Fields(eqx.Module):
         if calculus == self.calculus:
             return self
         drift = self.other_drift or Partial(_corrected_drift, self)
-        return Fields(drift, self.noise, self.like, calculus, self.drift, self.marginal)
+        return dataclasses.replace(
+            self, drift=drift, calculus=calculus, other_drift=self.drift
+        )
 
     def factored(self, t: Array, y: State) -> "Fields":
         """The same fields, made cheap if each row of the diffusion is d_i(y_i) B_i.
@@ -93,7 +104,7 @@ class Fields(eqx.Module):
             return jnp.multiply(*split(t, y, w))
 
         def variances(t: Array, y: Array) -> Array:
-            return sum_over_noises(lambda e: split(t, y, e)[1] ** 2, self.ones(y))
+            return self.summed(lambda e: split(t, y, e)[1] ** 2, y)
 
         def scales(t: Array, y: Array) -> Array:
             return split(t, y, self.ones(y))[0]
@@ -106,7 +117,9 @@ class Fields(eqx.Module):
             return scales(t, y) * root(variances(t, y)) * w
 
         own = marginal if is_uncoupled(self.drift, t, y) else None
-        return Fields(self.drift, noise, self.like, self.calculus, other_drift, own)
+        return dataclasses.replace(
+            self, noise=noise, other_drift=other_drift, marginal=own
+        )
 
     def with_nan_safe_drift(self, t: Array, y: State) -> "Fields":
         """The fields, with the other calculus's drift where this one is a needless NaN.
@@ -132,14 +145,13 @@ class Fields(eqx.Module):
         """The fields with `change` applied to each of their functions."""
         optional = (x and change(x) for x in (self.other_drift, self.marginal))
         drift, noise = change(self.drift), change(self.noise)
-        return Fields(drift, noise, self.like, self.calculus, *optional)
+        return Fields(drift, noise, self.like, self.calculus, *optional, self.signs)
 
 
 def _corrected_drift(fields: Fields, t: Array, y: State) -> State:
     """The Itô drift is the Stratonovich drift plus ½ Σ f_i′f_i."""
-    correction = sum_over_noises(
-        lambda e: derivative_along(fields.along(e), fields.along(e), t, y),
-        fields.ones(y),
+    correction = fields.summed(
+        lambda e: derivative_along(fields.along(e), fields.along(e), t, y), y
     )
     return combine((1, fields.drift(t, y)), (_HALF[fields.calculus], correction))
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from .._trees import combine
 from .fields import Field, State
@@ -55,9 +56,9 @@ def flow(
         y, error = carry
         slopes = _loop_stages(field, u, y, nodes[:looped], rows)
         for node, row in zip(nodes[looped:].tolist(), rows[looped:], strict=True):
-            slopes.append(field(u + node, _add(y, row, slopes)))
+            slopes.append(field(u + node, moved(y, row, slopes)))
         weights = tableau.b_sol / substeps, tableau.b_error / substeps
-        return (_add(y, weights[0], slopes), _add(error, weights[1], slopes)), None
+        return (moved(y, weights[0], slopes), moved(error, weights[1], slopes)), None
 
     start = y0, jax.tree.map(jnp.zeros_like, y0)
     if substeps == 1:
@@ -65,8 +66,9 @@ def flow(
     return lax.scan(substep, start, jnp.arange(substeps, dtype=h.dtype) / substeps)[0]
 
 
-def _add(y: State, weights: np.ndarray, slopes: list[State]) -> State:
-    terms = zip(weights.tolist(), slopes, strict=True)
+def moved(y: State, weights: ArrayLike, slopes: list[State]) -> State:
+    """y + Σ weight · slope."""
+    terms = zip(np.asarray(weights).tolist(), slopes, strict=True)
     # The small terms come first, so that y is rounded once.
     return combine(*((weight, slope) for weight, slope in terms if weight), (1, y))
 

@@ -4,6 +4,7 @@ import math
 from typing import Any, ClassVar
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -14,7 +15,18 @@ from ..brownian.areas import Areas, space_space_time_matrix
 from .base import AbstractSolver
 from .brackets import error_from_areas
 from .fields import Fields, Noise, State
-from .runge_kutta import Classical, flow
+from .runge_kutta import Classical, flow, moved
+
+# Heun's method, and Kutta's of order 4, each cut where its weights have summed to ½.
+# For each half, a row of the slopes' weights gives each of its stages, and then its
+# end, from the state at which that half starts.
+_HALVES = {
+    2: (((), (1 / 2,)), ((1 / 2,), (0, 1 / 2))),
+    4: (
+        ((), (1 / 2,), (1 / 6, 1 / 3)),
+        ((-1 / 6, 1 / 6), (-1 / 6, -1 / 3, 1), (0, 0, 1 / 3, 1 / 6)),
+    ),
+}
 
 
 class Splitting(AbstractSolver, diffrax.AbstractAdaptiveSolver):
@@ -34,20 +46,28 @@ class Splitting(AbstractSolver, diffrax.AbstractAdaptiveSolver):
             weak order 2 and strong order 0.5, by the path of Ninomiya and Ninomiya:
             (h/2, W/2 + √6 H), (h/2, W/2 − √6 H). A step then evaluates both
             fields eight times.
+        stages: How many times those five pieces evaluate the drift. With 2, an
+            oscillation at frequency ω gains a share (hω)⁴/4 of its energy at each
+            step. With 4 it loses (hω)⁶/72, and the drift alone is solved to order 4.
     """
 
     # The one term of `BacksolveAdjoint` is welcome too, so `init` checks the terms.
     term_structure: ClassVar = diffrax.AbstractTerm
     term_compatible_contr_kwargs: ClassVar = {}
     _passes_roots: ClassVar[bool] = True
+    stages: int = eqx.field(default=2, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.stages not in tuple(_HALVES):
+            raise ValueError(f"stages must be 2 or 4, got {self.stages!r}")
 
     def advance(
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
     ) -> tuple[State, State]:
-        fields, additive = fields.with_nan_safe_drift(t, y), fields.is_additive(t, y)
-        if self.noise == "general" and not additive:
+        fields = fields.with_nan_safe_drift(t, y)
+        if self.noise == "general" and not fields.is_additive(t, y):
             return _two_pieces(fields, t, h, y, areas)
-        return _five_pieces(fields, t, h, y, areas, additive)
+        return _five_pieces(fields, t, h, y, areas, self.stages)
 
     def draws_K(self, noises: int) -> bool:
         """With several noises, what the path misses of their products outweighs it."""
@@ -69,12 +89,13 @@ class Splitting(AbstractSolver, diffrax.AbstractAdaptiveSolver):
 
 
 def _five_pieces(
-    fields: Fields, t: Array, h: Array, y: State, areas: Areas, additive: bool
+    fields: Fields, t: Array, h: Array, y: State, areas: Areas, stages: int
 ) -> tuple[State, State]:
     W, H = areas.W, areas.H
     known = (W, H) if areas.K is None else (W, H, areas.K)
     C = jax.tree.map(lambda *x: _crossing(h, *x), *known)
-    drift, errors = jax.jit(fields.increment(h / 2)), []
+    drift, errors = jax.jit(fields.increment(h)), []
+    additive = fields.is_additive(t, y)
 
     def diffuse(t: Array, y: State, w: Noise) -> State:
         if additive:
@@ -83,14 +104,20 @@ def _five_pieces(
         errors.append(error)
         return y
 
-    # The drift's two pieces are the stages of one step of Heun's method. The first
-    # slope is not carried across the noise between them, at a cost of order h^2.5.
+    # The drift's two pieces are the stages of one Runge–Kutta step. The early slopes
+    # are not carried across the noise between them, at a cost of order h^2.5.
+    slopes = []
+
+    def half(start: float, y: State, rows: tuple) -> State:
+        for row in rows[:-1]:
+            slopes.append(drift(t + (start + sum(row)) * h, moved(y, row, slopes)))
+        return moved(y, rows[-1], slopes)
+
+    early, late = _HALVES[stages]
     y = diffuse(t, y, combine((0.5, W), (1, H), (-0.5, C)))
-    first = drift(t, y)
-    y = diffuse(t + h / 2, combine((1, first), (1, y)), C)
-    second = drift(t + h, combine((1, first), (1, y)))
-    errors.append(combine((1, second), (-1, drift(t + h / 2, y))))
-    y = combine((1, second), (1, y))
+    middle = diffuse(t + h / 2, half(0, y, early), C)
+    y = half(0.5, middle, late)
+    errors.append(combine((0.5, slopes[-1]), (-0.5, drift(t + h / 2, middle))))
     return diffuse(t + h, y, combine((0.5, W), (-1, H), (-0.5, C))), _total(errors)
 
 
