@@ -24,6 +24,7 @@ from ..brownian.parts import AbstractPart
 from ..models.base import AbstractModel, Rule, noise_shape_for
 from ..models.noises import is_diagonal
 from ..models.sde import SDE
+from ..solvers.amplification import Amplification
 from ..solvers.clamping import clamped_to_step, margin
 from ..solvers.default import method_for
 from ..solvers.fields import Fields, State, advanced
@@ -38,6 +39,7 @@ class Scheme(eqx.Module):
     Attributes:
         like: The shape and dtype of W.
         advance: Maps (t, h, y, areas) to the next state.
+        amplification: The method's stability function, if a solver steps the fields.
         rough: Where a user's fields have kinks or jumps, if a solver steps them.
         method: The name of the method, or of its class.
         numbers: How many are in the state.
@@ -52,6 +54,7 @@ class Scheme(eqx.Module):
     _equation: AbstractModel | Fields
     advance: Rule
     integral: Callable[..., State] | None
+    amplification: Amplification | None
     rough: RoughFields | None
     like: jax.ShapeDtypeStruct = eqx.field(static=True)
     method: str = eqx.field(static=True)
@@ -83,6 +86,7 @@ class Scheme(eqx.Module):
         rule = model.closed_form(method) if isinstance(method, str) else None
         self.closed, self.calculus = rule is not None, model.calculus
         self.parts, self.needs_commuting, self.rough = frozenset(), False, None
+        self.amplification = None
         if rule is None:
             kind = "general" if model.noise == "general" else "commutative"
             solver = solver_for(method, kind)
@@ -105,6 +109,8 @@ class Scheme(eqx.Module):
                 signs = np.ones(w.shape, w.dtype)
                 self._equation = dataclasses.replace(self.fields, signs=signs)
             rule = Partial(_by_solver, solver, self.fields, self.rough, t0)
+            step = self.fields, t0, y0, self.areas(t0)
+            self.amplification = Amplification.of(solver, *step)
         self.advance = stage(_trees.as_pytree(rule), t0, t0, y0, self.areas(t0))
         integral = model.closed_integral(str(method)) if self.closed else None
         self.integral = integral and stage(

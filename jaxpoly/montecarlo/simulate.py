@@ -82,11 +82,11 @@ def simulate(
         paths: The number of paths.
         steps: The number of steps from `t0` to `t1`. A saved time that falls
             between two of them adds at most one more.
-        method: "log_ode", "splitting", "parabola_ode", "linear", "milstein" or
-            "euler", or a solver such as `LogODE(substeps=2)` or `diffrax.Heun()`. By
-            default, the model's own best, which may be its "exact" or "matched". An
-            `SDE` gets "log_ode" if it is small and cheap, and otherwise
-            `Splitting(stages=4)`. The result's `method` says which.
+        method: "log_ode", "splitting", "parabola_ode", "linear", "milstein", "euler"
+            or "stabilised", or a solver such as `LogODE(substeps=2)` or
+            `diffrax.Heun()`. By default, the model's own best, which may be its "exact"
+            or "matched". An `SDE` gets "log_ode" if it is small and cheap, and
+            otherwise `Splitting(stages=4)`. The result's `method` says which.
         sampler: "random", "antithetic" or "sobol". The last two make the paths
             dependent, so take error bars from `expectation`.
         t0: The start time.

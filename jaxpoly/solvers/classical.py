@@ -1,5 +1,6 @@
 """The methods that use the increment W alone: Euler–Maruyama, Milstein, Wong–Zakai."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
@@ -7,6 +8,7 @@ from jaxtyping import Array
 
 from .._trees import combine
 from ..brownian.areas import Areas
+from .amplification import StabilityPolynomial
 from .base import AbstractSolver
 from .fields import Fields, State, derivative_along
 from .runge_kutta import flow
@@ -23,6 +25,9 @@ class Euler(AbstractSolver):
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
     ) -> tuple[State, None]:
         return combine((1, y), (1, fields.increment(h, areas.W)(t, y))), None
+
+    def _stability(self, is_additive: Callable[[], bool]) -> StabilityPolynomial:
+        return StabilityPolynomial((1.0,))
 
     def strong_order(self, terms: Any) -> float:
         return 0.5
@@ -42,6 +47,9 @@ class Milstein(AbstractSolver):
         second = derivative_along(f_W, f_W, t, y)
         return combine((1, first), (0.5, second), (1, y)), None
 
+    def _stability(self, is_additive: Callable[[], bool]) -> StabilityPolynomial:
+        return StabilityPolynomial((1.0,))
+
 
 class Linear(AbstractSolver):
     """The ODE driven by a straight line, of strong order 1 for commuting noise."""
@@ -51,3 +59,6 @@ class Linear(AbstractSolver):
     ) -> tuple[State, None]:
         field = fields.increment(h, areas.W)
         return flow(lambda u, z: field(t + u * h, z), y, h, diffrax.Tsit5(), 1)[0], None
+
+    def _stability(self, is_additive: Callable[[], bool]) -> StabilityPolynomial:
+        return StabilityPolynomial.of(diffrax.Tsit5())

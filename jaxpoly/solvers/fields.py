@@ -143,9 +143,11 @@ class Fields(eqx.Module):
 
     def map(self, change: Callable[[Callable], Callable]) -> "Fields":
         """The fields with `change` applied to each of their functions."""
-        optional = (x and change(x) for x in (self.other_drift, self.marginal))
+        other, marginal = (x and change(x) for x in (self.other_drift, self.marginal))
         drift, noise = change(self.drift), change(self.noise)
-        return Fields(drift, noise, self.like, self.calculus, *optional, self.signs)
+        return dataclasses.replace(
+            self, drift=drift, noise=noise, other_drift=other, marginal=marginal
+        )
 
 
 def _corrected_drift(fields: Fields, t: Array, y: State) -> State:

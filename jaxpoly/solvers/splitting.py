@@ -1,6 +1,7 @@
 """The high-order splitting method."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
@@ -12,6 +13,7 @@ from jaxtyping import Array
 from .._math.special import root
 from .._trees import combine
 from ..brownian.areas import Areas, space_space_time_matrix
+from .amplification import StabilityPolynomial
 from .base import AbstractSolver
 from .brackets import error_from_areas
 from .fields import Fields, Noise, State
@@ -68,6 +70,13 @@ class Splitting(AbstractSolver, diffrax.AbstractAdaptiveSolver):
         if self.noise == "general" and not fields.is_additive(t, y):
             return _two_pieces(fields, t, h, y, areas)
         return _five_pieces(fields, t, h, y, areas, self.stages)
+
+    def _stability(self, is_additive: Callable[[], bool]) -> StabilityPolynomial:
+        if self.noise == "general" and not is_additive():
+            return StabilityPolynomial.of(Classical(), substeps=2)
+        return StabilityPolynomial.of(
+            diffrax.Heun() if self.stages == 2 else Classical()
+        )
 
     def draws_K(self, noises: int) -> bool:
         """With several noises, what the path misses of their products outweighs it."""

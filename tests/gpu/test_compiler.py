@@ -100,7 +100,9 @@ def density(model):
 
 
 CALLS = {name: run(jp.simulate, model) for name, model in MODELS.items()}
-CALLS |= {name: run(jp.simulate, term_structure, method=name) for name in METHODS}
+# Left to find its own stages, `Stabilised` has a loop whose length the host must read.
+SOLVERS = {name: name for name in METHODS} | {"stabilised": jp.Stabilised(4)}
+CALLS |= {k: run(jp.simulate, term_structure, method=x) for k, x in SOLVERS.items()}
 CALLS |= {name: mean(igbm, sampler=name) for name in SAMPLERS}
 CALLS |= {name + " density": density(MODELS[name]) for name in ("IGBM", "CIR", "CKLS")}
 CALLS |= {

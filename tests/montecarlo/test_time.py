@@ -101,7 +101,9 @@ def test_a_call_on_a_volatility_that_steps(steps, jump_ts):
     assert abs(call.value - 6.554) < 4 * call.stderr + 5e-4 < 0.1
 
 
-@pytest.mark.parametrize("method", sorted(set(METHODS) - {"euler", "milstein"}))
+@pytest.mark.parametrize(
+    "method", sorted(set(METHODS) - {"euler", "milstein", "stabilised"})
+)
 def test_a_smooth_coefficient_is_read_within_the_step(method):
     found = ends(ito(lambda t, y: 100 * t), 0, 1, 1, method=method)
     np.testing.assert_allclose(found, 50)
