@@ -30,6 +30,7 @@ from .models.ckls import CKLS as CKLS
 from .models.gbm import GBM as GBM
 from .models.heston import Heston as Heston
 from .models.igbm import IGBM as IGBM
+from .models.jump_diffusion import JumpDiffusion as JumpDiffusion
 from .models.per_path import PerPath as PerPath
 from .models.sde import SDE as SDE
 from .models.vasicek import Vasicek as Vasicek
@@ -50,5 +51,8 @@ from .solvers.log_ode import LogODE as LogODE
 from .solvers.parabola_ode import ParabolaODE as ParabolaODE
 from .solvers.splitting import Splitting as Splitting
 from .solvers.terms import to_stratonovich as to_stratonovich
-from .trackers.barriers import Survival as Survival
+from .trackers.exit import Exit as Exit
+from .trackers.extremes import Maximum as Maximum
+from .trackers.extremes import Minimum as Minimum
 from .trackers.integrals import Integral as Integral
+from .trackers.survival import Survival as Survival

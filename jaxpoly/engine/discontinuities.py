@@ -33,12 +33,15 @@ def missed_discontinuities(problem: Problem) -> Iterator[str]:
 
     Only the first path's start is tried, and each panel's largest jump is found.
     """
-    scheme, tracking = problem.dynamics.scheme, problem.dynamics.tracking
-    if (scheme.closed and tracking.track is None) or debugging() or inside_jit():
+    dynamics = problem.dynamics
+    scheme, tracking, jumps = dynamics.scheme, dynamics.tracking, dynamics.jumps
+    is_ours = scheme.closed and tracking.track is None and jumps is None
+    if is_ours or debugging() or inside_jit():
         return
     inputs = (
         scheme.fields,
         tracking,
+        jumps.rates if jumps else [],
         problem.first_start,
         problem.times,
         np.int32(problem.steps),
@@ -60,14 +63,21 @@ def missed_discontinuities(problem: Problem) -> Iterator[str]:
 
 @eqx.filter_jit
 def _missed(
-    fields: Fields, tracking: Tracking, y0: State, times: Times, steps: np.int32
+    fields: Fields,
+    tracking: Tracking,
+    rates: list[Callable],
+    y0: State,
+    times: Times,
+    steps: np.int32,
 ) -> Float[Array, " panels"] | None:
     """For each panel, the time of such a jump or NaN; or None if none can be."""
 
     def values(t: Array) -> Array:
         t = times.t0 + t
         own = fields.drift(t, y0), fields.noise(t, y0, fields.ones(y0))
-        return ravel_pytree((own, tracking.watched(t, y0)))[0]
+        return ravel_pytree(
+            (own, tracking.watched(t, y0), [rate(t, y0) for rate in rates])
+        )[0]
 
     if is_smooth(values, times.span):
         return None

@@ -82,9 +82,9 @@ class BuiltinTracker(AbstractTracker):
 
     parts: ClassVar[frozenset[AbstractPart | str]] = frozenset()
 
-    @abc.abstractmethod
     def staged(self, times: Times, y0: State) -> Self:
         """The tracker with its functions checked and staged, for such a solve."""
+        return self
 
     def specialised(self, scheme: Scheme) -> AbstractTracker:
         """An equivalent that uses the scheme's own formulas, if it has any."""

@@ -31,7 +31,7 @@ from ..engine.diagnostics import Report
 from ..engine.plan import Plan
 from ..engine.problem import Problem
 from ..engine.samplers import Random
-from ..engine.solution import solve, solve_with_history
+from ..engine.solution import Solution, solve, solve_with_history
 from .bandwidth import PILOT_AXIS, Measured, Replayed
 from .estimates import Estimate, Sample, average, average_now
 
@@ -61,7 +61,7 @@ class _Roughness(NamedTuple):
 def sample_payoffs(block: Block, problem: Problem, payoff: Callable) -> Sample:
     solution = solve(problem, block)
     values = jax.vmap(payoff)(solution.ys, solution.tracked)
-    return Sample(values, solution.failed, solution.report)
+    return Sample(values, solution.failed, solution.report, solution.weight)
 
 
 def smoothed_average(
@@ -147,7 +147,7 @@ def _softened(
 def _sample_softened(
     block: Block, problem: Problem, payoff: Callable, choices: list, *, replays: bool
 ) -> Sample:
-    shared, paths, failed, report = _solved(block, problem, payoff, replays)
+    shared, paths, solution = _solved(block, problem, payoff, replays)
 
     def one_path(path: PyTree) -> tuple[PyTree, Array]:
         soft = _switches(shared, path).softened(Replayed(choices), shared, path)
@@ -156,7 +156,7 @@ def _sample_softened(
         return soft, ~jnp.stack([jnp.isfinite(x).all() for x in written]).all()
 
     values, broken = jax.vmap(one_path)(paths)
-    return Sample(values, failed | broken, report)
+    return Sample(values, solution.failed | broken, solution.report, solution.weight)
 
 
 def _pilot(
@@ -167,7 +167,7 @@ def _pilot(
     count = min(_PILOT, max(total, 128))
     index = jnp.asarray(np.arange(count) * max(total, count) // count, jnp.uint32)
     block = Block(index, jnp.ones(count, bool), total, Plan(count))
-    shared, paths, *_ = _solved(
+    shared, paths, _ = _solved(
         block, replaced(problem, sampler=Random), payoff, replays
     )
     return _measured(shared, paths, total, smoothing)
@@ -194,14 +194,14 @@ def _measured(shared: PyTree, paths: PyTree, total: int, smoothing: Array) -> li
 
 def _solved(
     block: Block, problem: Problem, payoff: Callable, replays: bool
-) -> tuple[PyTree, PyTree, Array, Report]:
-    """The two arguments of `_functional` for a block, and what its solve reported."""
+) -> tuple[PyTree, PyTree, Solution]:
+    """The two arguments of `_functional` for a block, and its solution."""
     if replays:
         solution, schedule, history = solve_with_history(problem, block)
     else:
         solution, schedule, history = solve(problem, block), None, None
     paths = solution.ys, solution.carried, problem.inputs(block)[1], history
-    return (payoff, problem.dynamics, schedule), paths, solution.failed, solution.report
+    return (payoff, problem.dynamics, schedule), paths, solution
 
 
 def _switches(shared: PyTree, path: PyTree) -> Switches:

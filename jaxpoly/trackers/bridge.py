@@ -1,6 +1,6 @@
 """The chance that a Brownian bridge of unit variance stays inside straight barriers.
 
-Each argument is a pair: the distances from one barrier at the start and at the end.
+`Distances` are those from one barrier, at the start and at the end.
 """
 
 import math
@@ -13,6 +13,9 @@ Distances = tuple[Array, Array]
 # Below this product of the two widths, one sine is closer than the images. Either is
 # within 1e-6 of the whole series on its own side.
 _NARROW = 1.18
+# So many reflections give the side within exp(−40 w²), for a width w. In a corridor
+# narrower than this, where that passes 5e-5, the side is as in the gambler's ruin.
+_REFLECTIONS, _GAMBLERS = 5, 0.5
 
 
 def stays_clear(distances: Distances) -> Array:
@@ -39,3 +42,16 @@ def stays_between(lower: Distances, upper: Distances) -> Array:
     decay = jnp.exp(area * (x1 - x0) ** 2 / 2 - math.pi**2 / (2 * area))
     mode = jnp.sqrt(8 * math.pi / area) * jnp.sin(math.pi * x0) * jnp.sin(math.pi * x1)
     return jnp.maximum(jnp.where(narrow, mode * decay, images), 0)
+
+
+def leaves_by(start: Array, end: Array, width: Array) -> Array:
+    """That it touches one of two level barriers before the other, by reflection.
+
+    `start` and `end` are its distances from that one, and it may end beyond the other.
+    """
+    turns = range(_REFLECTIONS)
+    odd = [(start + k * width) * (end + k * width) for k in turns]
+    even = [k * width * (k * width + end - start) for k in turns[1:]]
+    images = sum(jnp.exp(-2 * x) for x in odd) - sum(jnp.exp(-2 * x) for x in even)
+    ruin = 1 - start / jnp.where(width > 0, width, 1)
+    return jnp.where(width < _GAMBLERS, ruin, images)
