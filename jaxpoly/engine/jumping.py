@@ -5,7 +5,6 @@ takes its jumps in rounds, until no path has one due. That loop depends on all t
 at once, so each stage of the step is vectorised on its own, and joined here.
 """
 
-import functools
 from collections.abc import Callable
 
 import equinox.internal as eqxi
@@ -20,7 +19,7 @@ from .._trees import replaced
 from ..solvers.clamping import margin
 from .diagnostics import Report
 from .noise import Noise, named_seeds
-from .poisson import Clock
+from .poisson import Clock, Draw
 from .problem import Problem
 from .step import Carry, Dynamics
 from .steppers import AbstractStepper, Interval, Stepper
@@ -49,12 +48,16 @@ class Jumping(AbstractStepper):
         key: PRNGKeyArray,
         index: Array,
     ) -> None:
-        assert dynamics.jumps is not None
-        seeds = named_seeds(key, "jumps", (dynamics.jumps.streams,))
-        number = jax.ShapeDtypeStruct((), index.dtype)
-        self._index, self._most, self._t0 = index, dynamics.jumps.most, dynamics.t0
-        self._open = vectorised(None, move=_open)
-        self._jump = vectorised(number, move=functools.partial(_jump, seeds))
+        jumps = dynamics.jumps
+        assert jumps is not None
+        seeds = named_seeds(key, "jumps", (jumps.streams,))
+        self._most, self._t0 = jumps.most, dynamics.t0
+        self._draw = lambda places: jumps.draw(seeds, index, places, self._t0.dtype)
+        draw = jax.eval_shape(lambda: jax.tree.map(lambda x: x[0], self._draw(index)))
+        self._open, self._jump = (
+            vectorised(None, move=_open),
+            vectorised(draw, move=_jump),
+        )
         self._diffuse = vectorised(noise, move=_diffuse)
         self._close = (
             vectorised(noise, move=_close) if dynamics.tracking.has_users else None
@@ -84,7 +87,7 @@ class Jumping(AbstractStepper):
             return self.carries(state).clock.due.any() & half.live
 
         def one(state: PyTree) -> PyTree:
-            return self._jump(state, half, self._index)
+            return self._jump(state, half, self._draw(self.carries(state).clock.drawn))
 
         def as_needed(state: PyTree) -> PyTree:
             # Unlike JAX's own, this loop has a reverse mode.
@@ -120,12 +123,10 @@ def _open(path: Dynamics, elapsed: Array, h: Array, carry: Carry, _: None) -> Ca
     )
 
 
-def _jump(
-    seeds: Array, path: Dynamics, elapsed: Array, h: Array, carry: Carry, number: Array
-) -> Carry:
+def _jump(path: Dynamics, elapsed: Array, h: Array, carry: Carry, draw: Draw) -> Carry:
     assert path.jumps is not None
     t = path.t0 + elapsed
-    clock, y, jumped = path.jumps.taken(carry.clock, t, h, carry.y, seeds, number)
+    clock, y, jumped = path.jumps.taken(carry.clock, t, h, carry.y, draw)
     landed = path.landed(t, y, carry)
     carry = jax.tree.map(lambda *x: jnp.where(jumped, *x), landed, carry)
     return _wait(path, elapsed, h, carry._replace(clock=clock))

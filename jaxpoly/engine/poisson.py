@@ -22,7 +22,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree, UInt32
 
 from .. import _checks
-from .._compiler import corrected, reads, roughness, stage, warn_if_differentiated
+from .._compiler import (
+    corrected,
+    fusion_barrier,
+    reads,
+    roughness,
+    stage,
+    warn_if_differentiated,
+)
 from ..brownian.sobol import to_normal
 from ..brownian.stream import radius, threefry
 from ..models.jump_diffusion import JumpDiffusion
@@ -72,6 +79,20 @@ class Clock(NamedTuple):
         return self._replace(left=jnp.ones_like(self.left), behind=self.overran)
 
 
+class Draw(NamedTuple):
+    """The random input of one jump.
+
+    Attributes:
+        hazard: A unit exponential, for the wait until the next.
+        choice: A uniform that picks its kind, if there are several.
+        normals: As many as the marks of any kind hold.
+    """
+
+    hazard: Any
+    choice: Any
+    normals: list
+
+
 class Jumps(eqx.Module):
     """Each kind of jump of a model, staged. It is safe to pass to `jit`."""
 
@@ -91,6 +112,19 @@ class Jumps(eqx.Module):
         """Each gives two words: for the next exponential, the kind, and the marks."""
         words = 1 + (len(self.rates) > 1) + max(map(math.prod, self.marks))
         return math.ceil(words / 2)
+
+    def draw(self, seeds: Array, paths: Array, places: Array, dtype: Any) -> Draw:
+        """For a block: each path's input, from its own place in each stream."""
+        pairs = (threefry(seed, paths, places) for seed in seeds)
+        words = itertools.chain.from_iterable(map(fusion_barrier, pairs))
+
+        def exponential() -> Array:
+            return radius(next(words), dtype) ** 2 / 2
+
+        hazard = exponential()
+        choice = jnp.exp(-exponential()) if len(self.rates) > 1 else None
+        normals = [to_normal(word, dtype) for word in words]
+        return jax.tree.map(fusion_barrier, Draw(hazard, choice, normals))
 
     def reads(self, t0: Array, y0: State) -> tuple[bool, bool]:
         """Whether anything reads the time, and whether a rate reads the state."""
@@ -127,24 +161,18 @@ class Jumps(eqx.Module):
         )
 
     def taken(
-        self, clock: Clock, t: Array, h: Array, y: State, seeds: Array, path: Array
+        self, clock: Clock, t: Array, h: Array, y: State, draw: Draw
     ) -> tuple[Clock, State, Bool[Array, ""]]:
         """The clock and the state after any jump that is due, and whether one was."""
-        pairs = (threefry(seed, path, clock.drawn) for seed in seeds)
-        words, dtype = itertools.chain.from_iterable(pairs), clock.hazard.dtype
-        hazard = radius(next(words), dtype) ** 2 / 2
-        jumps = clock.due & (clock.drawn > 0)
-
-        rates = [rate(t, y) for rate in self.rates]
-        if len(rates) == 1:
-            kind = jnp.int32(0)
-        else:  # each in proportion to its rate
-            *edges, total = itertools.accumulate(rates)
-            uniform = jnp.exp(-(radius(next(words), dtype) ** 2) / 2)
-            kind = sum((uniform * total > edge).astype(jnp.int32) for edge in edges)
-        normals = [to_normal(word, dtype) for word in words]
+        jumps, rates = (
+            clock.due & (clock.drawn > 0),
+            [rate(t, y) for rate in self.rates],
+        )
+        *edges, total = itertools.accumulate(rates)
+        passed = ((draw.choice * total > edge).astype(jnp.int32) for edge in edges)
+        kind = sum(passed, jnp.int32(0))
         ends = [
-            jump(t, y, jnp.stack(normals[: math.prod(marks)]).reshape(marks))
+            jump(t, y, jnp.stack(draw.normals[: math.prod(marks)]).reshape(marks))
             for jump, marks in zip(self.maps, self.marks, strict=True)
         ]
         y = jax.tree.map(
@@ -153,7 +181,7 @@ class Jumps(eqx.Module):
         likelihood = jnp.where(jumps, lax.select_n(kind, *rates) * h, 1)
         clock = clock._replace(
             drawn=clock.drawn + clock.due.astype(jnp.uint32),
-            hazard=jnp.where(clock.due, hazard, clock.hazard),
+            hazard=jnp.where(clock.due, draw.hazard, clock.hazard),
             log_weight=corrected(clock.log_weight, jnp.log, likelihood),
         )
         return clock, y, jumps
