@@ -50,6 +50,7 @@ from .solvers.base import AbstractSolver as AbstractSolver
 from .solvers.log_ode import LogODE as LogODE
 from .solvers.parabola_ode import ParabolaODE as ParabolaODE
 from .solvers.splitting import Splitting as Splitting
+from .solvers.stabilised import Stabilised as Stabilised
 from .solvers.terms import to_stratonovich as to_stratonovich
 from .trackers.exit import Exit as Exit
 from .trackers.extremes import Maximum as Maximum
