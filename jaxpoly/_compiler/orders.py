@@ -81,6 +81,21 @@ batching.primitive_batchers[_from_order_p] = _batched
 mlir.register_lowering(_from_order_p, mlir.lower_fun(_value))
 
 
+def unless_differentiated(quick: Callable[[T], T], plain: Callable[[T], T], x: T) -> T:
+    """`quick(x)`, or under any derivative `plain(x)`, which gives the same value."""
+    return _either(*(eqx.filter_closure_convert(f, x) for f in (quick, plain)), x)
+
+
+@eqx.filter_custom_jvp
+def _either(quick: Callable[[T], T], plain: Callable[[T], T], x: T) -> T:
+    return quick(x)
+
+
+@_either.def_jvp
+def _either_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return eqx.filter_jvp(lambda plain, x: plain(x), primals[1:], tangents[1:])
+
+
 def warn_if_differentiated(tree: T, limits: Iterable[tuple[int, str]]) -> T:
     """The pytree, unchanged. For each (order, sentence), that derivative in it warns.
 
