@@ -2,12 +2,14 @@
 
 import math
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 from typer import Option
 
+from .._progress import track
 from ..io.write import atomic
 from . import options as o
 from . import output
@@ -127,16 +129,24 @@ def _run(
     """`jaxpoly.simulate`'s paths with a progress bar, and the seconds they took."""
     from .._warnings import warn_of
     from ..engine.problem import Problem
-    from ..montecarlo.simulate import all_paths, compile_paths
+    from ..montecarlo.simulate import all_paths
 
-    problem = Problem(model, y0, t1, paths=paths, steps=steps, **settings)
-    compile_paths(problem)
-    began = time.perf_counter()
-    (ys, _), report = all_paths(problem, show=True)
-    ys, seconds = np.array(ys, float), time.perf_counter() - began
+    def timed(parts: list) -> Iterator:
+        for part in track(parts, "Simulating"):
+            yield part
+            ends.append(time.perf_counter())
+
+    problem, ends = Problem(model, y0, t1, paths=paths, steps=steps, **settings), []
+    (ys, _), report = all_paths(problem, timed)
     if report.failed:
         raise ValueError(
             f"{report.failed} of {paths} paths overflowed: check the parameters"
         )
     warn_of(report.sentences(paths, steps))
-    return ys, seconds
+    # The first part's time includes compiling, so it is taken to be like the others'.
+    if ends:
+        return np.array(ys, float), len(ends) * float(np.diff(ends).mean())
+    began = time.perf_counter()  # there are no others, and so it is short: run it again
+    all_paths(problem)[0][0].block_until_ready()
+    seconds = time.perf_counter() - began
+    return np.array(ys, float), seconds

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,6 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from .. import _trees
 from .._compiler import compiled
 from .._printing import Printed
-from .._progress import track as with_progress
 from .._warnings import warn_of
 from ..engine.blocks import Block
 from ..engine.diagnostics import Report
@@ -129,23 +129,18 @@ def simulate(
     return Paths(ts, ys, report.failed, report.unreliable, tracked, method)
 
 
-def all_paths(problem: Problem, show: bool = False) -> tuple[PyTree, Report]:
-    """The paths' states and tracked values. `show` asks for a progress bar."""
+def all_paths(
+    problem: Problem, watch: Callable[[list], Iterable] = iter
+) -> tuple[PyTree, Report]:
+    """The paths' states and tracked values. A long run's parts pass through `watch`."""
     _check_memory(problem)
     warn_of(missed_discontinuities(problem))
     # On a mesh the result stays sharded, which joining parts would undo.
     parts = [problem] if problem.blocks.mesh else problem.parts(problem.steps)
     if len(parts) == 1:
         return _paths(problem)
-    parts = with_progress(parts, "Simulating", show)
-    results = [jax.block_until_ready(_paths(part)) for part in parts]
+    results = [jax.block_until_ready(_paths(part)) for part in watch(parts)]
     return _joined(results, problem.blocks.total)
-
-
-def compile_paths(problem: Problem) -> None:
-    """Run the problem's first part, so that a timing of `all_paths` is of running."""
-    _check_memory(problem)
-    jax.block_until_ready(_paths(problem.parts(problem.steps)[0]))
 
 
 @functools.cache

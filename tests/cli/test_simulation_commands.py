@@ -121,3 +121,16 @@ def test_simulate_passes_on_the_librarys_warnings(capsys):
     line = "simulate --family vasicek --a 41 --method euler --paths 64 --steps 100"
     assert main(line.split()) == 0
     assert "too long for the drift" in capsys.readouterr().err
+
+
+def test_a_long_simulation_runs_each_part_once(cli, monkeypatch):
+    def counted(part):
+        firsts.append(int(part.blocks.first))
+        return run(part)
+
+    library = sys.modules[jp.simulate.__module__]
+    firsts, run = [], library._paths
+    monkeypatch.setattr(library, "_paths", counted)
+    monkeypatch.setattr("jaxpoly.engine.blocks._LIGHT_PART", 1)
+    assert cli.json("simulate --steps 2 --paths 300000")["seconds"] > 0
+    assert len(firsts) == len(set(firsts)) > 1
