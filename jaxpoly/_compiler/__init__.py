@@ -9,7 +9,7 @@ from . import jaxprs, primitives
 from .corrections import corrected
 from .forward_mode import compiled
 from .jaxprs import at_probes, debugging, equations, has_custom_vjp, reads, trace
-from .orders import from_order, warn_if_differentiated
+from .orders import from_order, unless_differentiated, warn_if_differentiated
 from .primitives import is_smooth
 from .regularity import Roughness, roughness, with_flat_roots, without_checks
 from .reuse import Reused
@@ -70,6 +70,7 @@ __all__ = [
     "stage",
     "trace",
     "tuned_jit",
+    "unless_differentiated",
     "until_settled",
     "warn_if_differentiated",
     "widest",

@@ -1,6 +1,7 @@
 """One step of a whole block of paths."""
 
 import abc
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -88,6 +89,12 @@ class Stepper(AbstractStepper):
 
     def carries(self, state: PyTree) -> Carry:
         return self._step.leave(state)
+
+    def of_paths(self, places: Array) -> "Stepper":
+        """The stepper for just these of the block's paths."""
+        some = copy.copy(self)
+        some._own = [x[..., places] for x in self._own]
+        return some
 
     def adopted(self, state: PyTree, other: "Stepper") -> PyTree:
         """Another's state, in the form that this one steps."""
