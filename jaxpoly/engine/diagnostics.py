@@ -35,6 +35,11 @@ _ON_ROOTS = (
     'use a model such as jaxpoly.CIR or jaxpoly.Heston, or else method="euler" with '
     "sqrt(maximum(y, 0)) and many steps"
 )
+_ROUNDED = (
+    "Each step's drift moves the state so little that rounding to float32 can build up "
+    'to more than 0.1% of it: take fewer steps, or use dtype="float64", after '
+    'jax.config.update("jax_enable_x64", True).'
+)
 _REMEDIES = (
     f"More steps cure an overflow. If the diffusion has a square root, {_ON_ROOTS}."
 )
@@ -55,7 +60,8 @@ class Report(NamedTuple):
         failed: The paths that overflowed, left the fields' domain, or gave a NaN.
         bad_rates: Of those, the ones that met a negative or infinite rate of jumps.
         overruns: Those with more jumps in half a step than could be taken.
-        unreliable: The probes that met any of the next three faults.
+        rounded: The paths of a long run that float32's rounding may have spoilt.
+        unreliable: Those, and the probes that met any of the next three faults.
         jumps: Those near a jump of the diffusion in the state.
         roots: Those near a point where the diffusion's slope is infinite.
         unstable: Those where the step is too long for the drift.
@@ -65,6 +71,7 @@ class Report(NamedTuple):
     failed: Int[Array, ""]
     bad_rates: Int[Array, ""]
     overruns: Int[Array, ""]
+    rounded: Int[Array, ""]
     unreliable: Int[Array, ""]
     jumps: Int[Array, ""]
     roots: Int[Array, ""]
@@ -82,6 +89,8 @@ class Report(NamedTuple):
     def refuse_failures(self, paths: int) -> None:
         """Raise if paths are known to have failed: dropping them would bias a mean."""
         if count := _checks.concrete(self.failed):
+            if self.rounded:
+                raise ValueError(_ROUNDED)
             message = self._on_jumps(paths) or (
                 f"{count} of {paths} paths overflowed, left the domain of the drift or "
                 "diffusion, or gave a non-finite payoff or tracked value; an average "
@@ -120,6 +129,8 @@ class Report(NamedTuple):
             )
         if not self.unreliable:
             return
+        if self.rounded:
+            yield _ROUNDED
         if self.jumps:
             yield (
                 "The diffusion jumps in the state, where the paths go. Converting "
@@ -199,7 +210,7 @@ def examine(
     excess = jnp.ceil(worst - 1e-3)
     flags = jumps | roots | unstable, jumps, roots, unstable
     counts = [x.sum(dtype=jnp.int32) for x in flags]
-    return Report._make([*[jnp.int32(0)] * 3, *counts, excess.astype(jnp.int32)])
+    return Report._make([*[jnp.int32(0)] * 4, *counts, excess.astype(jnp.int32)])
 
 
 def _flat(function: Callable[[State], State], y: State) -> tuple[Callable, Array]:
