@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 from .noise import Noise
+from .samplers import AbstractSource, Barrier
 from .step import Carry
 from .steppers import AbstractStepper, Interval
 
@@ -56,3 +58,24 @@ class Coupled(AbstractStepper):
         """The fine solve's, then each coarse one's."""
         pairs = zip([self._fine, *self._coarse], [state[0], *state[1]], strict=True)
         return [stepper.carries(each) for stepper, each in pairs]
+
+
+class Twin(AbstractSource):
+    """If `active`, the antithetic twin of a source that has no memory.
+
+    The twin takes the increments within each pair of steps in the opposite order (Giles
+    and Szpruch, 2014). It is a Brownian motion too, with the same W over the pair, and
+    the opposite area between noises. So the error that a coarse step makes in that area
+    cancels in the mean of the two.
+    """
+
+    source: AbstractSource
+    active: Bool[Array, ""]
+
+    def draw(
+        self, k: Array, h: Array, memory: None, barrier: Barrier
+    ) -> tuple[Noise, None]:
+        own, _ = self.source.draw(jnp.where(self.active, k ^ 1, k), h, None, barrier)
+        parts = {part: part.reversed(z) for part, z in own.parts.items()}
+        twin = Noise(own.W, -own.H, own.K, parts, own.standard)
+        return jax.tree.map(lambda *x: jnp.where(self.active, *x), twin, own), None
