@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import diffrax
@@ -23,6 +23,7 @@ from .._compiler import (
 from .._trees import combine, size
 from .._warnings import warn_of
 from ..brownian.areas import Areas
+from ..brownian.parts import AbstractPart
 from .amplification import StabilityPolynomial
 from .clamping import clamped_to_step
 from .commuting import NOISE_KINDS, NOT_COMMUTATIVE, commutes
@@ -88,6 +89,10 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
     def draws_K(self, noises: int) -> bool:
         """Whether `simulate` should draw K, given how many noises there are."""
         return self.uses_K
+
+    def _parts(self, noises: int) -> Sequence[AbstractPart]:
+        """What else `simulate` should draw."""
+        return ()
 
     def area_error(
         self, fields: Fields, t: Array, h: Array, y: State, areas: Areas
