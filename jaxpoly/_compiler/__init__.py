@@ -13,7 +13,8 @@ from .orders import from_order, unless_differentiated, warn_if_differentiated
 from .primitives import is_smooth
 from .regularity import Roughness, roughness, with_flat_roots, without_checks
 from .reuse import Reused
-from .scalariser import LARGEST_STATE, scalarise
+from .routines import scalarise
+from .scalariser import LARGEST_STATE
 from .staging import by_structure, is_library_code, stage, widest
 from .stand_ins import exact_before_jumps, rounds_before_jump, with_stand_ins
 from .switches import LONGEST_UNROLLED, Switches

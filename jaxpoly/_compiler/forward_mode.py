@@ -19,8 +19,9 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._checks import is_traced
+from .graph import logger
 from .jaxprs import debugging
-from .staging import is_forward_safe
+from .staging import unsafe_in_forward_mode
 from .xla import exact_products, tuned_jit
 
 P = ParamSpec("P")
@@ -56,8 +57,10 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         if jax.sharding.get_abstract_mesh().explicit_axes:
             arrays = list(map(_on_the_mesh, arrays))
         constants = tuple(None if eqx.is_array(x) else x for x in leaves)
-        forward = is_traced(arrays) and is_forward_safe((args, kwargs))
-        run = _run if forward else _evaluate
+        run = _run if is_traced(arrays) else _evaluate
+        if run is _run and (unsafe := unsafe_in_forward_mode((args, kwargs))):
+            logger.info("A gradient would go in reverse, since `%s` is used.", unsafe)
+            run = _evaluate
         return run(_Call(function, structure, constants, places), arrays)
 
     return call
@@ -140,6 +143,8 @@ def _run_jvp(call: _Call, primals: tuple[list], tangents: tuple[list]) -> tuple:
     (arrays,), (changes,) = primals, tangents
     varying = tuple(i for i, dx in enumerate(changes) if _moves(dx))
     dx, _ = _ravel(varying, changes)
+    mode = "forward mode" if dx.size <= _FEW else "reverse"
+    logger.info("A gradient in %d numbers goes in %s.", dx.size, mode)
     if not 0 < dx.size <= _FEW:
         function, x = _as_function(call, varying, arrays)
         return jax.jvp(function, (x,), (dx,))

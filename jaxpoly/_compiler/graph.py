@@ -4,19 +4,21 @@ Building it does the classical local optimisations: constant folding, algebraic
 identities, value numbering, and the hoisting of factors that all paths share.
 """
 
-from collections.abc import Callable, Hashable
+import logging
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
 
 Node = int
+logger = logging.getLogger("jaxpoly")
 
 _MOST_NODES = 40_000  # dead ones included; it bounds the time lost before giving up
 
 
-class TooLarge(Exception):
-    """The computation is better left as arrays."""
+class Unsuitable(Exception):
+    """A pass gives up on a computation, for the reason that it logs."""
 
 
 class Operation(NamedTuple):
@@ -44,7 +46,8 @@ class Graph:
 
     Attributes:
         varying: Whether each node differs from path to path.
-        constants: The value of each node that is known.
+        constants: The value of each scalar that is known.
+        known: The same, with the arrays that are known.
         joints: Nodes that end a turn of some loop, where few values are in flight.
 
     Args:
@@ -60,31 +63,37 @@ class Graph:
         self.operands: list[tuple[Node, ...]] = []
         self.varying: list[bool] = []
         self.constants: dict[Node, Any] = {}
-        self._known: dict[Hashable, Node] = {}
+        self.known: dict[Node, Any] = {}
+        self._made: dict[Hashable, Node] = {}
 
     def source(self, varying: bool) -> Node:
         """A new node whose value comes from outside."""
         if len(self.operations) > _MOST_NODES:
-            raise TooLarge
+            raise Unsuitable(f"it has over {_MOST_NODES} operations")
         self.operations.append(None)
         self.operands.append(())
         self.varying.append(varying)
         return len(self.operations) - 1
 
+    def table(self, value: Any) -> Node:
+        """A new node with a known value, which is never folded."""
+        self.known[node := self.source(False)] = value
+        return node
+
     def constant(self, value: np.generic) -> Node:
         key = value.dtype, value.tobytes()
-        if key not in self._known:
-            self._known[key] = node = self.source(False)
+        if key not in self._made:
+            self._made[key] = node = self.table(value)
             self.constants[node] = value
-        return self._known[key]
+        return self._made[key]
 
     def apply(self, operation: Operation, *operands: Node) -> Node:
         key = operation, operands
-        if key not in self._known:
+        if key not in self._made:
             node = self.source(any(self.varying[x] for x in operands))
             self.operations[node], self.operands[node] = key
-            self._known[key] = node
-        return self._known[key]
+            self._made[key] = node
+        return self._made[key]
 
     def add(self, a: Node, b: Node) -> Node:
         x, y = self.constants.get(a), self.constants.get(b)
@@ -165,10 +174,23 @@ class Graph:
             return a
         return self.mul(self.raised(a, n // 2, one), self.raised(a, n - n // 2, one))
 
-    def needed(self, outputs: list[Node]) -> list[Node]:
+    def needed(self, outputs: Sequence[Node]) -> list[Node]:
         """The nodes that the outputs depend on, operands first."""
         live = set(outputs)
         for node in reversed(range(len(self.operands))):
             if node in live:
                 live.update(self.operands[node])
         return sorted(live)
+
+    def dependents(self, sources: Iterable[Node]) -> set[Node]:
+        """These nodes, and all that depend on them."""
+        found = set(sources)
+        for node, operands in enumerate(self.operands):
+            if not found.isdisjoint(operands):
+                found.add(node)
+        return found
+
+    def evaluate(self, node: Node, operands: Iterable[Any]) -> Any:
+        """A node's value, from those of its operands."""
+        operation: Any = self.operations[node]
+        return operation.function(*operation.static, *operands)

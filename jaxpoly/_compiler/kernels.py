@@ -9,16 +9,20 @@ the cost, and fusion barriers hold XLA to that choice.
 import collections
 import dataclasses
 import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any
+
+import jax.numpy as jnp
 
 from .._math.barrier import fusion_barrier
 from .graph import Graph, Node
 
 # In arithmetic instructions, as measured on two cores.
-_KERNEL = 30  # to start a kernel and write its output
+_KERNEL = 20  # to start a kernel and write its output
 _LOAD = 2
 _SLOW = 8  # XLA stores an operation this slow, if two kernels need it
 _LONGEST = 400  # the most in one kernel
+_MOST_LOADS = 20  # for a pair, beyond which LLVM may give up on vectors
 _AT_JOINT = 80  # a loop is cut after this many, so that successive paths can overlap
 
 
@@ -34,52 +38,55 @@ class _Kernel:
 class Kernels:
     """A graph's outputs as a function of its sources.
 
-    The `extras` follow them, and share no kernel with them, so that XLA can drop them.
+    Args:
+        extras: Further outputs, which share no kernel with the others, so that XLA can
+            drop them.
+        stores: Whether to keep XLA from fusing the outputs into what reads them.
     """
 
-    def __init__(self, graph: Graph, outputs: list[Node], extras: list[Node]) -> None:
-        self._graph, self._outputs, self._extras = graph, outputs, extras
-        nodes = [x for x in graph.needed(outputs) if graph.operations[x]]
-        work = [x for x in nodes if graph.varying[x]]
-        self._shared = [x for x in nodes if not graph.varying[x]]
+    def __init__(
+        self,
+        graph: Graph,
+        outputs: Sequence[Node],
+        extras: Sequence[Node] = (),
+        stores: bool = False,
+    ) -> None:
+        self._graph, self._outputs = graph, [*outputs, *extras]
+        work = [x for x in graph.needed(outputs) if graph.operations[x]]
+        work = [x for x in work if graph.varying[x]]
         self._kernels = _Cutter(graph, work, outputs).cut()
-        self._loaded = {x for kernel in self._kernels for x in kernel.loads}
-        # Each kernel would compute a shared value again, which is slow to compile.
+        self._stored = {x for kernel in self._kernels for x in kernel.loads}
+        self._stored.update(outputs if stores else ())
         operands = {x for node in work for x in graph.operands[node]}
-        self._loaded |= {x for x in operands & {*self._shared} if self._is_long(x)}
-
-    def _is_long(self, node: Node, budget: int = _KERNEL, depth: int = 4) -> bool:
-        """Whether a chain of its last few operations costs more than a kernel."""
-        operation, operands = self._graph.operations[node], self._graph.operands[node]
-        if operation is None or not depth:
-            return False
-        left = budget - operation.cost
-        return left < 0 or any(self._is_long(x, left, depth - 1) for x in operands)
+        self._shared = sorted(x for x in operands - {*work} if graph.operations[x])
 
     def __call__(self, sources: dict[Node, Any]) -> list[Any]:
-        graph: Any = self._graph
-        values = graph.constants | sources
+        graph = self._graph
+        values = graph.known | sources
 
-        def compute(nodes: set[Node]) -> None:
-            for node in sorted(nodes - values.keys()):
-                function, static, *_ = graph.operations[node]
+        def compute(nodes: Iterable[Node]) -> None:
+            for node in sorted({*nodes} - values.keys()):
                 operands = (values[x] for x in graph.operands[node])
-                values[node] = function(*static, *operands)
+                values[node] = graph.evaluate(node, operands)
 
-        steps = [([node], {node}) for node in self._shared]
-        for outputs, body in steps + [(x.outputs, x.body) for x in self._kernels]:
-            compute(body)
-            if len(outputs) > 1 or outputs[0] in self._loaded:
-                kept = fusion_barrier([values[node] for node in outputs])
-                values.update(zip(outputs, kept, strict=True))
-        compute({*graph.needed(self._extras)})
-        return [values[node] for node in self._outputs + self._extras]
+        def store(nodes: list[Node]) -> None:
+            values.update(fusion_barrier({node: values[node] for node in nodes}))
+
+        # Each kernel would compute the shared scalars again, which is slow to compile.
+        compute(graph.needed(self._shared))
+        store([x for x in self._shared if not jnp.ndim(values[x])])
+        for kernel in self._kernels:
+            compute(kernel.body)
+            if len(kernel.outputs) > 1 or kernel.outputs[0] in self._stored:
+                store(kernel.outputs)
+        compute(graph.needed(self._outputs))
+        return [values[node] for node in self._outputs]
 
 
 class _Cutter:
     """Starts with a kernel for each operation, and joins them while that saves work."""
 
-    def __init__(self, graph: Graph, work: list[Node], outputs: list[Node]) -> None:
+    def __init__(self, graph: Graph, work: list[Node], outputs: Sequence[Node]) -> None:
         self._graph: Any = graph
         self._kernels = {
             node: _Kernel(
@@ -144,6 +151,8 @@ class _Cutter:
         def overlap(pair: tuple[Node, Node]) -> int:
             a, b = (self._kernels[x] for x in pair)
             if self._apart & {*pair} or self._cost(a.body | b.body) > _LONGEST:
+                return 0
+            if len(a.loads | b.loads) > _MOST_LOADS:
                 return 0
             computed = a.loads & b.loads & self._kernels.keys()
             return self._cost(a.body & b.body) + _KERNEL * len(computed)

@@ -13,23 +13,20 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from . import jaxprs, stand_ins
-from .graph import MUL, SELECT, SQRT, Graph, Node, Operation, TooLarge
+from .graph import MUL, SELECT, SQRT, Graph, Node, Operation, Unsuitable
 from .indexing import ARRANGEMENTS, INDEXED, matrix_of, window
 from .jaxprs import literal_value
-from .kernels import Kernels
 from .primitives import Traits, traits
 
 LARGEST_STATE = 16  # numbers: two vectors of float64, beyond which arrays do as well
 LONGEST_SCAN = 16  # turns of a loop that is unrolled; Dopri8 has 13 stages
-_MOST_OPERATIONS = 2400  # compiling takes about two seconds a thousand
 # These bound the time that is spent on a function which turns out to be too large.
 _MOST_TRACED = 600_000  # numbers in all its arrays
 _LARGEST_ARRAY = 2**11  # numbers in one array that is split
@@ -57,53 +54,30 @@ _POWER_BELOW = Operation(stand_ins.power_below, cost=4)
 _SINE_AND_COSINE = Operation(stand_ins.sine_and_cosine, apart=True)
 
 
-def scalarise(
-    function: Callable[[PyTree, PyTree], PyTree],
-    shared: PyTree,
-    own: PyTree,
-    has_aux: bool = False,
-) -> Callable[[PyTree, PyTree], PyTree] | None:
-    """`function(shared, own)` as scalars, or None if it is better left as it is.
+def as_graph(
+    body: jaxprs.Body, varying: list[bool]
+) -> tuple[Graph, list[Node], list[Node]]:
+    """A jaxpr's graph, with its input and output nodes. It may raise `Unsuitable`.
 
-    It is meant for a `vmap` over `own`. The arguments here are examples. With
-    `has_aux` it gives a pair, whose second part costs nothing if it goes unused.
+    Args:
+        body: The jaxpr, with a value for each of its inputs, or None for an unknown.
+        varying: Whether each unknown differs from path to path.
     """
-    sizes = [np.size(x) for x in jax.tree.leaves(own)]
-    # Six arrays leave room for a state or two, and the areas that drive them.
-    small = max(sizes) <= LARGEST_STATE and sum(sizes) <= 6 * LARGEST_STATE
-    if jaxprs.debugging() or not small:
-        return None
-    jaxpr, constants, shapes = jaxprs.trace(function, shared, own)
-    if jaxpr.effects or _traced_size(jaxpr) > _MOST_TRACED:
-        return None
+    jaxpr = body.jaxpr
+    if jaxpr.effects:
+        raise Unsuitable("it has an effect, such as a print")
+    if _traced_size(jaxpr) > _MOST_TRACED:
+        raise Unsuitable("it computes large arrays")
     results = (x.aval for each in jaxprs.equations(jaxpr) for x in each.outvars)
     single = any(getattr(x, "dtype", None) == np.float32 for x in results)
-    scalariser = _Scalariser(Graph(regroups=not single))
-    variables: list[Any] = list(jaxpr.invars)
-    arguments = [
-        Whole(scalariser.graph.source(i >= len(variables) - len(sizes)), x.aval.shape)
-        for i, x in enumerate(variables)
+    scalariser = _Scalariser(graph := Graph(regroups=not single))
+    supply = iter(inputs := list(map(graph.source, varying)))
+    values = [
+        Whole(next(supply), x.aval.shape) if value is None else scalariser.given(value)
+        for x, value in zip(jaxprs.inputs(jaxpr), body.constants, strict=True)
     ]
-    try:
-        with np.errstate(all="ignore"):
-            results = scalariser.run(
-                jaxpr, [*map(scalariser.given, constants), *arguments]
-            )
-        outputs = [scalariser.whole(x) for x in results]
-    except TooLarge:
-        return None
-    if len(scalariser.graph.needed(outputs)) > _MOST_OPERATIONS:
-        return None
-    main = len(jax.tree.leaves(shapes[0] if has_aux else shapes))
-    kernels = Kernels(scalariser.graph, outputs[:main], outputs[main:])
-
-    def scalarised(shared: PyTree, own: PyTree) -> PyTree:
-        nodes = (argument.node for argument in arguments)
-        given = dict(zip(nodes, jax.tree.leaves((shared, own)), strict=True))
-        values = map(jnp.asarray, kernels(scalariser.closure | given))
-        return jax.tree.structure(shapes).unflatten(values)
-
-    return scalarised
+    with np.errstate(all="ignore"):
+        return graph, inputs, list(map(scalariser.whole, scalariser.run(jaxpr, values)))
 
 
 def _traced_size(jaxpr: Jaxpr) -> int:
@@ -154,28 +128,19 @@ def _opaque(equation: JaxprEqn, *operands: Array) -> list[Array]:
 
 
 class _Scalariser:
-    """An abstract interpreter, which runs jaxprs on the nodes of a graph.
-
-    Attributes:
-        closure: The value of each source that the function closes over.
-    """
+    """An abstract interpreter, which runs jaxprs on the nodes of a graph."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self.closure: dict[Node, Any] = {}
         self._wholes: dict[tuple, Node] = {}
         self._powers: dict[tuple[Node, Node], Node] = {}
 
     def given(self, value: Any) -> Value:
         """A constant of a jaxpr."""
-        known = (
-            not isinstance(value, jax.core.Tracer)
-            and 0 < np.size(value) <= _LARGEST_MATRIX
-        )
-        if known and not jnp.issubdtype(value.dtype, jax.dtypes.extended):
+        small = 0 < np.size(value) <= _LARGEST_MATRIX
+        if small and not jnp.issubdtype(value.dtype, jax.dtypes.extended):
             return self._constants(np.asarray(value))
-        self.closure[node := self.graph.source(False)] = value
-        return Whole(node, value.shape)
+        return Whole(self.graph.table(value), value.shape)
 
     def _constants(self, values: np.ndarray) -> np.ndarray:
         nodes = [self.graph.constant(x) for x in values.ravel()]
@@ -208,8 +173,9 @@ class _Scalariser:
         if (value.shape, nodes) in self._wholes:
             return self._wholes[value.shape, nodes]
         if (known := self._known(value)) is not None:
-            self.closure[node := self.graph.source(False)] = known
-            return self._wholes.setdefault((value.shape, nodes), node)
+            return self._wholes.setdefault(
+                (value.shape, nodes), self.graph.table(known)
+            )
         stack = Operation(_stacked, (value.shape,), apart=len(nodes) > 1)
         return self.graph.apply(stack, *nodes)
 
@@ -233,7 +199,7 @@ class _Scalariser:
         shapes = [getattr(x.aval, "shape", ()) for x in equation.outvars]
         largest = max(map(math.prod, shapes), default=0)
         if largest > _LARGEST_MATRIX and any(map(self._varies, operands)):
-            raise TooLarge
+            raise Unsuitable(f"`{equation.primitive}` gives {largest} numbers a path")
         inner = (jaxprs.equations(body.jaxpr) for body in jaxprs.bodies(equation))
         cost = Traits().cost + sum(1 for each in inner for _ in each)
         node = self.graph.apply(
@@ -308,9 +274,9 @@ class _Scalariser:
         graph, name, params = self.graph, equation.primitive.name, equation.params
         static = equation.primitive, tuple(params.items())
         operation = Operation(_bind, static, traits(equation).cost)
-        if not any(params.values()):  # the graph knows these two by sight
-            operation = {"select_n": SELECT, "sqrt": SQRT}.get(name, operation)
         dtype = jaxprs.avals(equation.invars)[0].dtype
+        if not any(params.values()) and dtype.kind in "bf":  # the graph knows these two
+            operation = {"select_n": SELECT, "sqrt": SQRT}.get(name, operation)
         stands_in = stand_ins.has_stand_in(equation)
         # NumPy and XLA make different integers of a float that is out of range.
         rounds = name == "convert_element_type" and not traits(equation).linear
@@ -374,7 +340,7 @@ class _Scalariser:
         a = np.moveaxis(a, [*a_sum, *a_batch], range(shared))
         b = np.moveaxis(b, [*b_sum, *b_batch], range(shared))
         if a.size * math.prod(b.shape[shared:]) > 8 * _LARGEST_ARRAY:
-            raise TooLarge
+            raise Unsuitable("it has a large matrix product")
         a, b = (
             np.expand_dims(a, tuple(range(a.ndim, a.ndim + b.ndim - shared))),
             np.expand_dims(b, tuple(range(shared, a.ndim))),

@@ -136,9 +136,11 @@ def is_library_code(tree: PyTree) -> bool:
     return not foreign
 
 
-def is_forward_safe(tree: PyTree) -> bool:
-    """Whether forward and reverse mode agree on every staged function in a pytree."""
-    return all(traits(x).forward_safe for y in _programs(tree) for x in y.jaxpr.eqns)
+def unsafe_in_forward_mode(tree: PyTree) -> str | None:
+    """An operation of its staged functions on which the two modes could disagree."""
+    inside = (x for program in _programs(tree) for x in program.jaxpr.eqns)
+    unsafe = (x for x in inside if not traits(x).forward_safe)
+    return next((x.params.get("name", x.primitive.name) for x in unsafe), None)
 
 
 def widest(tree: PyTree) -> int:

@@ -19,14 +19,20 @@ from jaxtyping import Array, PyTree
 from .._math.barrier import fusion_barrier
 from . import jaxprs
 from .fingerprint import by_value
+from .graph import logger
 from .primitives import is_known, traits
-from .scalariser import LARGEST_STATE, LONGEST_SCAN, scalarise
+from .routines import scalarise
+from .scalariser import LARGEST_STATE, LONGEST_SCAN
 from .stand_ins import substituted
 from .xla import concatenate_by_copies
 
 _MOST_UNROLLED = 4000  # operations in all the turns of a loop, to bound compiling
 _FEW_PIECES, _WIDE = 4, 32  # when a concatenation, as in a roll, is worth its copies
 _TAKES_NO_SCALAR = ("select_n", "clamp")
+_PLAIN = (
+    "It goes through jax.vmap, the slowest way, since it has an effect, such as a "
+    "print, or a primitive that jaxpoly does not know."
+)
 
 
 class VectorisedStep:
@@ -53,9 +59,15 @@ class VectorisedStep:
             return _numbers(step(shared, self._assembled(own[0]), own[1]))
 
         scalarised = None
-        if sum(x.size for x in jax.tree.leaves(state)) <= LARGEST_STATE:
+        if (size := sum(x.size for x in jax.tree.leaves(state))) <= LARGEST_STATE:
             numbers = jax.eval_shape(_numbers, state)
-            scalarised = scalarise(on_numbers, shared, (numbers, noise))
+            scalarised = scalarise(on_numbers, shared, (numbers, noise), carried=size)
+        else:
+            logger.info(
+                "The step is left as arrays, since it carries %d numbers, over %d.",
+                size,
+                LARGEST_STATE,
+            )
         self._split = scalarised is not None
         self._step = jax.jit(
             jax.vmap(scalarised, (None, -1))
@@ -113,6 +125,7 @@ def batch_last_vmap(function: Callable[[PyTree, PyTree], PyTree]) -> Callable:
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), own)
         jaxpr, constants, shapes = jaxprs.trace(function, shared, one)
         if not is_known(jaxpr):
+            logger.info(_PLAIN)
             return plain(shared, own)
         arrays = jax.tree.leaves(own)
         batched = _BatchLast(arrays[0].shape[-1])

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
@@ -38,6 +39,8 @@ barrier_if_differentiated.defjvp(
 
 def _store_on_cpu(*values: Array) -> Sequence[Array]:
     """A kernel has one output, so two values go as the parts of a complex number."""
+    if len(values) > 1 and not any(x.ndim for x in values):
+        return _in_one_kernel(values)
     like = max(values, key=lambda x: x.size)
     alike = all(x.shape == like.shape and x.dtype == like.dtype for x in values)
     if len(values) != 2 or not alike or like.dtype.name not in _PARTS:
@@ -45,6 +48,18 @@ def _store_on_cpu(*values: Array) -> Sequence[Array]:
     real, imaginary = (x.view(_PARTS[like.dtype.name]) for x in values)
     both = _barrier(lax.complex(real, imaginary))
     return both.real.view(like.dtype), both.imag.view(like.dtype)
+
+
+def _in_one_kernel(values: Sequence[Array]) -> Sequence[Array]:
+    """Only a reduction can have many outputs, so each value is the last of two rows.
+
+    Such a kernel runs on one core, which suits scalars alone.
+    """
+    zeros = [np.zeros((), x.dtype) for x in values]
+    rows = [
+        lax.pad(x[None], z, [(1, 0, 0)]) for x, z in zip(values, zeros, strict=True)
+    ]
+    return lax.reduce(rows, zeros, lambda _, later: later, [0])
 
 
 def _barrier(values: T) -> T:

@@ -3,6 +3,8 @@
 Falling back to plain JAX changes no value, so no other test would notice.
 """
 
+import logging
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ import pytest
 
 import jaxpoly as jp
 from benchmarks.equations import EQUATIONS, Equation, assets, chain
-from jaxpoly._compiler import equations, forward_mode, trace, vectorised
+from jaxpoly._compiler import forward_mode, scalariser, vectorised
 from jaxpoly.solvers import fields
 
 # No other test has these sizes, so JAX has no trace to reuse.
@@ -40,26 +42,26 @@ def spy(monkeypatch):
     return watch
 
 
-def primitives_of(model, y0, **options):
-    jaxpr, _, _ = trace(lambda: jp.simulate(model, y0, 1.0, **SIZES, **options).ys)
-    return {each.primitive.name for each in equations(jaxpr)}
+def traced(model, y0, **options):
+    jax.eval_shape(lambda: jp.simulate(model, y0, 1.0, **SIZES, **options).ys)
 
 
 def mostly_slow(names, *quick):
     return [pytest.param(x, marks=[pytest.mark.slow] * (x not in quick)) for x in names]
 
 
-STAND_INS = {"CKLS": "power", "(sin y − y/2) dt + (1 + cos(y)/2) dW": "sine_and_cosine"}
+STAND_INS = {"CKLS", "(sin y − y/2) dt + (1 + cos(y)/2) dW"}
 
 
 @pytest.mark.parametrize("method", mostly_slow([None, "euler"], None))
 @pytest.mark.parametrize("name", mostly_slow(EQUATIONS, "Term structure, tuple state"))
 def test_small_systems_are_scalarised(name, method, spy):
     steps, equation = spy(vectorised, "scalarise"), EQUATIONS[name]
-    found = primitives_of(equation.model, equation.y0, method=method)
+    stand_ins = spy(scalariser._Scalariser, "_stand_in")
+    traced(equation.model, equation.y0, method=method)
     assert steps
     assert None not in steps
-    assert name not in STAND_INS or STAND_INS[name] in found
+    assert name not in STAND_INS or stand_ins
 
 
 LARGE = {
@@ -73,7 +75,7 @@ LARGE = {
 def test_large_systems_keep_their_paths_last(name, spy):
     mapped, factors = spy(vectorised, "_BatchLast"), spy(fields, "factors")
     equation = LARGE[name]()
-    primitives_of(equation.model, equation.y0)
+    traced(equation.model, equation.y0)
     assert mapped
     assert any(factors) == name.endswith("assets")
 
@@ -82,7 +84,7 @@ def test_large_systems_keep_their_paths_last(name, spy):
 @pytest.mark.parametrize("equation", [assets(10), chain(10)], ids=["assets", "chain"])
 def test_systems_of_ten_are_not_left_to_plain_jax(equation, spy):
     steps, mapped = spy(vectorised, "scalarise"), spy(vectorised, "_BatchLast")
-    primitives_of(equation.model, equation.y0)
+    traced(equation.model, equation.y0)
     assert any(steps) or mapped
 
 
@@ -93,3 +95,36 @@ def test_the_papers_model_is_scalarised_and_its_gradient_rides_along(spy):
     assert steps
     assert None not in steps
     assert jacobians
+
+
+def logged(caplog, function, x):
+    with caplog.at_level(logging.INFO, "jaxpoly"):
+        jax.eval_shape(function, x)
+    return caplog.text
+
+
+def test_hestons_greeks_share_a_jacobian(caplog):
+    def total(x):
+        return jp.simulate(jp.Heston(*x[:5]), x[5:], 1, **SIZES).ys.sum()
+
+    text = logged(caplog, jax.grad(total), np.full(7, 0.5))
+    assert "7 numbers goes in forward mode" in text
+    assert "share one Jacobian" in text
+    assert "whole step" not in text
+
+
+@pytest.mark.parametrize(
+    ("drift", "size", "reason"),
+    [
+        (lambda y: -y, 17, "carries 17 numbers"),
+        (lambda y: jax.debug.print("{}", y) or -y, 2, "jax.vmap, the slowest way"),
+        (lambda y: -jnp.sqrt(y), 2, "in reverse, since `sqrt` is used"),
+    ],
+)
+def test_the_log_says_why_a_path_is_slower(drift, size, reason, caplog):
+    equation = Equation(lambda t, y, _: drift(y), lambda t, y, _: y, np.ones(size))
+
+    def ends(y0):
+        return jp.simulate(equation.model, y0, 1, method="euler", **SIZES).ys
+
+    assert reason in logged(caplog, ends, equation.y0)
