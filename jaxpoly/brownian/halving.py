@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._math.barrier import fusion_barrier
 from .._math.special import root
 from .areas import Areas
 
@@ -79,3 +80,20 @@ def wavelets(times: Float[Array, " cells+1"]) -> Float[Array, "cells 2 cells 2"]
     rest = jax.vmap(lambda *cut: jax.vmap(lambda e: halves(e, *cut))(units))
     cuts = times[first], times[first + span // 2], times[first + span]
     return jnp.concatenate([whole(units)[None], rest(*cuts)])
+
+
+def expanded(
+    basis: Float[Array, "cells 2 cells 2"], normals: Float[Array, "cells 2 paths"]
+) -> Float[Array, "cells 2 paths"]:
+    """The cells' pairs: the product of the normals with a basis like `wavelets`'s.
+
+    A cell lies in just one wavelet of each level, so most of that product is zeros.
+    """
+    count, terms = len(basis), []
+    cells = np.arange(count)
+    levels = [(2**level, 2**level) for level in range(count.bit_length() - 1)]
+    for first, nodes in [(0, 1), *levels]:
+        weights = fusion_barrier(basis[first + cells * nodes // count, :, cells])
+        rows = jnp.repeat(normals[first : first + nodes], count // nodes, axis=0)
+        terms += [weights[:, j, :, None] * rows[:, j, None] for j in range(2)]
+    return sum(terms[1:], terms[0])

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from .._compiler import fusion_barrier
+from .._compiler import fusion_barrier, only_if
 from ..brownian import sobol
-from ..brownian.halving import Pair, fraction, split, wavelets
+from ..brownian.halving import Pair, expanded, fraction, split, wavelets
 from ..brownian.parts import AbstractPart
 from ..brownian.stream import box_muller, seeds, threefry
 from .grid import Grid
@@ -177,13 +177,12 @@ class Sobol(AbstractSampler):
         times = fusion_barrier(jax.vmap(lambda k: grid.step(k)[0])(firsts))
 
         words = _sobol_words(scramble_key, index, 2 * count * like.W.size, paths)
-        words = fusion_barrier(words.reshape(2 * count, -1))
-        normals = sobol.to_normal(words, times.dtype)
-        basis = wavelets(times).reshape(2 * count, -1)
-        basis = basis.at[:2].set(jnp.asarray(_LEAD, times.dtype) @ basis[:2])
-        cells = jnp.dot(basis.T, normals, precision="highest")
-        random = Random.of(stream_key, index, like, grid, paths)
+        normals = fusion_barrier(sobol.to_normal(words, times.dtype))
+        basis = wavelets(times)
+        lead = jnp.tensordot(jnp.asarray(_LEAD, times.dtype), basis[0], 1)
+        cells = expanded(basis.at[0].set(lead), normals.reshape(count, 2, -1))
         cells = cells.reshape(count, 2, *like.W.shape, -1)
+        random = Random.of(stream_key, index, like, grid, paths)
         return cls(random, cells, firsts, times, grid)
 
     def start(self) -> Pair:
@@ -204,9 +203,14 @@ class Sobol(AbstractSampler):
             return Noise(*whole, **optional), memory  # no cell holds two steps
         begins, ends = k == self.firsts[cell], k + 1 == self.firsts[cell + 1]
         whole = jax.tree.map(lambda *x: jnp.where(begins, *x), whole, memory)
-        share = fraction(h, self.times[cell + 1] - self.grid.step(k)[0])
-        fresh = self.random.pair(k, h, fusion_barrier)
-        step, rest = split(whole, jnp.where(ends, 1, share), fresh)
+
+        def split_off() -> tuple[Pair, Pair]:
+            share = fraction(h, self.times[cell + 1] - self.grid.step(k)[0])
+            fresh = self.random.pair(k, h, fusion_barrier)
+            return split(whole, jnp.where(ends, 1, share), fresh)
+
+        # The last step of a cell is all that remains of it, and needs no fresh pair.
+        step, rest = only_if(~ends, split_off, (whole, whole))
         return Noise(*barrier(step), **optional), rest
 
 
@@ -231,13 +235,13 @@ def _sobol_words(
 ) -> UInt32[Array, "dimensions points scramblings"]:
     count = (paths - 1) // BATCHES + 1
     points = sobol.points(index[::BATCHES] // BATCHES, dimensions, count)
-    scramblings = seeds(key, (dimensions, 1, BATCHES))
-    words = sobol.scramble(
-        fusion_barrier(points)[..., None], fusion_barrier(scramblings)
-    )
+    # A scrambling's two words are stored apart, so that each loads as a vector.
+    apart = fusion_barrier(jnp.moveaxis(seeds(key, (dimensions, 1, BATCHES)), -1, 0))
+    scramblings = jnp.moveaxis(apart, 0, -1)
+    words = sobol.scramble(fusion_barrier(points)[..., None], scramblings)
     # Padding repeats path 0, wherever it stands among the scramblings.
     first = fusion_barrier(sobol.scramble(jnp.uint32(0), scramblings[:, :, :1]))
-    return jnp.where(index.reshape(1, -1, BATCHES) == 0, first, words)
+    return fusion_barrier(jnp.where(index.reshape(1, -1, BATCHES) == 0, first, words))
 
 
 SAMPLERS: dict[str, type[AbstractSampler]] = {
