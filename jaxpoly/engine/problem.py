@@ -1,5 +1,6 @@
 """A checked request for paths: everything that defines them, as one pytree."""
 
+import functools
 import math
 from typing import Any
 
@@ -89,9 +90,9 @@ class Problem(eqx.Module):
         self.dynamics = build_dynamics(
             model, method, times, first, track, pathwise=pathwise
         )
-        self.times = check_resolution(
-            times, self.steps, lambda: self.dynamics.depends_on_time(first)
-        )
+        timed = functools.partial(self.dynamics.depends_on_time, first)
+        # A tracker may sum over all the steps, however soon the state forgets them.
+        self.times = check_resolution(times, self.steps, timed, judged=track is None)
         self.y0 = start_if_commuting(self.dynamics, model, y0, times)
         if not _checks.is_traced((model, y0)):
             method = method or model.default_method

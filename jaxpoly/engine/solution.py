@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._trees import repeat
+from .._trees import nan_unless, repeat
 from ..solvers.fields import State
+from . import rounding
 from .blocks import Block
 from .coupled import Coupled
 from .diagnostics import Probes, Report, examine, probe_count, probe_times
@@ -75,6 +76,8 @@ def _driven(
     """The loop's run on the problem's sampler, with probes of the first `Carry`."""
     source = problem.sampler.of(problem.key, block.index, like, loop.grid, block.total)
     count = probe_count(problem.dynamics.scheme, len(block.index))
+    if rounding.is_long(problem):
+        count = max(count, rounding.PROBES)
     saved, probes = loop.run(source, stepper, count)
     if probes and not isinstance(probes.carry, Carry):
         probes = probes._replace(carry=probes.carry[0])
@@ -190,7 +193,13 @@ def _checked(
     tracked, failed = jax.vmap(one_path)(saved, own)
     if probes:  # which take the paths in turn
         own = [x[jnp.arange(len(probes.t)) % len(x)] for x in own]
-    report = examine(dynamics, own, probes, problem.times.span)
+    examined = None if dynamics.scheme.closed else probes
+    report = examine(dynamics, own, examined, problem.times.span)
+    if probes and rounding.is_long(problem):
+        doubtful, spoilt = rounding.judged(problem, own, probes)
+        count = (doubtful & block.real).sum(dtype=jnp.int32)
+        report = report._replace(rounded=count, unreliable=report.unreliable + count)
+        saved, failed = saved._replace(y=nan_unless(~spoilt, saved.y)), failed | spoilt
     weight = None
     if saved.clock is not None:
         clock = jax.tree.map(lambda x: x[:, -1], saved.clock)

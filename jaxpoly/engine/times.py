@@ -14,7 +14,7 @@ from .._warnings import warn_of
 
 # Each float32 step may round the state by 2⁻²⁴, and with little noise all in one
 # direction. These many steps may then lose 0.1% and 0.8%.
-_MANY_STEPS, _TOO_MANY_STEPS = 2**14, 2**17
+MANY_STEPS, TOO_MANY_STEPS = 2**14, 2**17
 _USE_FLOAT64 = 'use dtype="float64", after jax.config.update("jax_enable_x64", True)'
 
 
@@ -92,27 +92,35 @@ def _survived_rounding(t0: Any, t1: Any) -> Array:
         return (span >= 64 * rounding) | ((span == 0) & (rounding < 0.01))
 
 
-def check_resolution(times: Times, steps: int, timed: Callable[[], bool]) -> Times:
-    """Refuse steps that the dtype cannot resolve, in the state or, if `timed`, in t."""
+def check_resolution(
+    times: Times, steps: int, timed: Callable[[], bool], judged: bool = False
+) -> Times:
+    """Refuse steps that the dtype cannot resolve, in the state or, if `timed`, in t.
+
+    If the state's rounding is to be `judged` along the paths, only t is checked here.
+    """
     dtype = times.span.dtype
-    if dtype == np.float32 and steps > _MANY_STEPS:
+    if dtype == np.float32 and steps > MANY_STEPS and not judged:
         problem = (
             f"Over {steps:,} steps, rounding to float32 can move the state by "
             f"{steps * 2**-24:.1%}: take fewer steps, or {_USE_FLOAT64}"
         )
-        if steps > _TOO_MANY_STEPS:
+        if steps > TOO_MANY_STEPS:
             raise ValueError(problem)
         warn_of([problem])
-    if not _checks.is_traced(times.t0) and times.t0 == 0:
+    eps = float(jnp.finfo(dtype).eps)
+    if not _checks.is_traced(times.t0) and times.t0 == 0 and steps * eps < 1:
         return times
-    coarse = times.span / steps < float(jnp.finfo(dtype).eps) * abs(times.t0)
+    latest = abs(times.t0) + (times.span if steps > TOO_MANY_STEPS else 0)
+    coarse = times.span / steps < eps * latest
     coarse &= times.span > 0
     if _checks.is_traced(coarse) and timed():
         return _trees.replaced(times, span=_trees.nan_unless(~coarse, times.span))
     if _checks.concrete(coarse) and timed():
         raise ValueError(
             f"The fields or trackers depend on t, and {dtype} cannot resolve steps of "
-            f"{times.span / steps:.3g} near t0={times.t0:g}: count time from a nearer "
-            "origin" + (f", or {_USE_FLOAT64}" if dtype == np.float32 else "")
+            f"{times.span / steps:.3g} from t0={times.t0:g}: count time from a nearer "
+            "origin, or take fewer steps"
+            + (f", or {_USE_FLOAT64}" if dtype == np.float32 else "")
         )
     return times

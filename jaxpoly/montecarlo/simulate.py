@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .. import _trees
+from .. import _checks, _trees
 from .._compiler import compiled
 from .._printing import Printed
 from .._warnings import warn_of
@@ -24,6 +24,7 @@ from ..engine.discontinuities import missed_discontinuities
 from ..engine.jumping import unweighted
 from ..engine.problem import Problem
 from ..engine.solution import solve
+from ..engine.times import TOO_MANY_STEPS
 from ..models.base import AbstractModel
 from ..solvers.methods import Method
 
@@ -122,6 +123,8 @@ def simulate(
         block_size=block_size,
     )
     (ys, tracked), report = all_paths(unweighted(problem))
+    if steps > TOO_MANY_STEPS and _checks.concrete(report.rounded):
+        report.refuse_failures(paths)
     warn_of(report.sentences(paths, steps))
     ts = _trees.as_times(t1 if save_at is None else save_at)
     ts = jnp.asarray(ts, problem.times.t0.dtype)

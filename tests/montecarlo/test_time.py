@@ -202,3 +202,34 @@ def test_float32_times_that_cannot_be_right_are_refused():
     np.testing.assert_allclose(found, 100 * np.exp(0.05), rtol=1e-3)
     with jax.enable_x64(False), pytest.raises(ValueError, match="nearer origin"):
         jp.BrownianPath(1.7e9, 1.7e9 + 60, 8, (), jax.random.key(0))
+
+
+LONG = {"key": jax.random.key(0), "paths": 1, "steps": 400_000, "method": "euler"}
+
+
+@pytest.mark.heavy
+def test_a_long_float32_run_of_a_double_well_has_its_stationary_law():
+    well = jp.SDE(lambda t, y, _: y - y**3, lambda *_: 1.0, calculus="ito")
+    ts = np.arange(1, 2001)
+    paths = jp.simulate(well, 1.0, 2000, save_at=ts, dtype="float32", **LONG)
+    y = np.linspace(-4, 4, 801)
+    expected = np.average(y**2, weights=np.exp(y**2 - y**4 / 2))
+    means = np.square(paths.ys).reshape(50, -1).mean(axis=1)
+    assert paths.unreliable == 0
+    assert abs(means.mean() - expected) < 4 * means.std() / 50**0.5 < 0.1
+
+
+@pytest.mark.slow
+def test_a_long_float32_run_is_refused_where_rounding_builds_up():
+    def run(model, **options):
+        return jp.simulate(model, 1.0, 1, dtype="float32", **LONG | options).ys
+
+    noisy = jp.SDE(lambda t, y, _: 0.05 * y, lambda t, y, _: y / 5, calculus="ito")
+    with pytest.raises(ValueError, match="rounding to float32"):
+        run(noisy)
+    assert np.isnan(jax.jit(lambda: run(jp.GBM(0.05, 0.2), method=None))()).all()
+    with pytest.raises(ValueError, match="rounding to float32"):
+        run(jp.Vasicek(1e3, 1, 1), track=jp.Integral())
+    timed = jp.SDE(lambda t, y, _: jnp.sin(t) - y, lambda *_: 1.0, calculus="ito")
+    with pytest.raises(ValueError, match="cannot resolve"):
+        run(timed, steps=2**24)
