@@ -17,7 +17,7 @@ import jaxpoly as jp
 
 from . import common as c
 from .common import KEY
-from .equations import heston
+from .equations import chain, heston
 
 
 def double_well(sigma=0.7):
@@ -96,13 +96,13 @@ def training(series=32, observations=20, steps=100):
         options = {"paths": 1, "steps": steps, "save_at": ts, "method": method}
         return jp.simulate(model, y0, 1.0, key=key, **options).ys[0]
 
-    def theirs(solver, network, ts, key):
-        path = diffrax.VirtualBrownianTree(0, 1, 1 / steps, (4,), key)
+    def theirs(brownian, network, ts, key):
+        path = brownian(shape=(4,), key=key)
         noise = diffrax.ControlTerm(lambda t, y, _: jnp.diag(0.2 * y), path)
         terms = diffrax.MultiTerm(diffrax.ODETerm(drift), noise)
         options = {"saveat": diffrax.SaveAt(ts=ts), "max_steps": steps + 1}
         return diffrax.diffeqsolve(
-            terms, solver, 0, 1, 1 / steps, y0, network, **options
+            terms, diffrax.Euler(), 0, 1, 1 / steps, y0, network, **options
         ).ys
 
     def step(solve, method):
@@ -114,8 +114,12 @@ def training(series=32, observations=20, steps=100):
 
         return functools.partial(loss, network, ts, jax.random.split(keys[3], series))
 
+    tree = functools.partial(diffrax.VirtualBrownianTree, 0, 1, 1 / steps)
     calls = {
-        "diffeqsolve, Euler": step(theirs, diffrax.Euler()),
+        "diffeqsolve, Euler": step(theirs, tree),
+        "the same on a BrownianPath": step(
+            theirs, functools.partial(jp.BrownianPath, 0, 1, steps)
+        ),
         "simulate, euler": step(ours, "euler"),
         "simulate, default": step(ours, None),
     }
@@ -123,6 +127,76 @@ def training(series=32, observations=20, steps=100):
     rows = [(x, 1e3 * t, t / times[0]) for x, t in zip(calls, times, strict=True)]
     title = f"A training step on {series} series of {observations} observations"
     c.table(title, ["", "ms", "÷ diffeqsolve"], rows)
+
+
+def ring(n):
+    """Double wells, each coupled to the next and with its own noise."""
+    equation = chain(n)
+    fields = equation.drift, equation.diffusion
+    return jp.SDE(*fields, calculus="ito", noise="diagonal"), equation.y0
+
+
+def neural(gain):
+    network = eqx.nn.MLP(4, 4, 32, 2, jnp.tanh, key=KEY)
+    fields = lambda t, y, gain: gain * network(y), lambda t, y, _: 0.2 * y
+    return jp.SDE(*fields, gain, calculus="ito", noise_shape=()), np.ones(4)
+
+
+def default():
+    """Each method takes the steps that bring it to the error of the log-ODE's 16."""
+    methods = {x: x for x in ("log_ode", "splitting")}
+    methods["default"] = jp.Splitting(stages=4)
+    counts, rows = [4, 8, 16, 32], []
+    cases = {
+        "200 diagonal noises": ring(200),
+        "a network, as initialised": neural(1.0),
+        "that network times 8": neural(8.0),
+    }
+    for name, (model, y0) in cases.items():
+        options = {"key": KEY, "paths": 64, "steps": counts, "fine_steps": 512}
+        study = jp.convergence(model, y0, 1, methods=methods, **options)
+        target = study.strong["log_ode"][2]
+        steps = {x: c.steps_for(target, counts, study.strong[x]) for x in methods}
+        paths = dict.fromkeys(methods, 2048)
+        paths["log_ode"] = 64 if len(y0) > 100 else 2048  # or it would take minutes
+        calls = {
+            x: functools.partial(
+                jp.simulate,
+                *(model, y0, 1),
+                key=KEY,
+                paths=paths[x],
+                steps=steps[x],
+                method=None if x == "default" else x,
+            )
+            for x in methods
+        }
+        assert calls["default"]().method == "Splitting(stages=4)"
+        times = [
+            1e6 * t / paths[x] for x, t in zip(methods, best(calls, 2), strict=True)
+        ]
+        cells = (f"{t:,.1f} ({steps[x]})" for x, t in zip(methods, times, strict=True))
+        rows.append((name, float(target), *cells, times[2] / min(times[:2])))
+    header = ["", "strong error", *methods, "default ÷ the quicker"]
+    c.table("µs per path (and steps) to the same error", header, rows)
+
+
+def oscillators(paths=64, steps=64):
+    def drift(t, y, _):
+        x, v = y
+        return v, jnp.roll(x, 1) + jnp.roll(x, -1) - 3 * x - 0.1 * v
+
+    fields = drift, lambda t, y, _: (0.0, 0.3 * jnp.sqrt(1 + y[1] ** 2))
+    model = jp.SDE(*fields, calculus="ito", noise="diagonal")
+    run = functools.partial(jp.simulate, model, t1=1, key=KEY, paths=paths, steps=steps)
+    sizes = (100, 1000)
+    times = best(
+        {n: functools.partial(run, (np.ones(n), np.zeros(n))) for n in sizes}, 3
+    )
+    rows = [
+        (n, t, 1e9 * t / (n * paths * steps)) for n, t in zip(sizes, times, strict=True)
+    ]
+    title = f"Oscillators on a ring by the default, {paths} paths of {steps} steps"
+    c.table(title, ["oscillators", "s", "ns per oscillator and step"], rows)
 
 
 def sobol(paths=2**16):
@@ -143,7 +217,7 @@ def sobol(paths=2**16):
     c.table(f"Sobol and random points, {paths:,} paths", header, rows)
 
 
-PARTS = [saves, one_path, training, sobol]
+PARTS = [saves, one_path, training, default, oscillators, sobol]
 
 if __name__ == "__main__":
     c.machine()
