@@ -97,6 +97,7 @@ class Scheme(eqx.Module):
             self.rough = None if pathwise else self.rough
             self.calculus, noises = solver.calculus, math.prod(w.shape)
             self.parts = frozenset(["K"] if has_K and solver.draws_K(noises) else [])
+            self.parts |= frozenset(solver._parts(noises))
             self.needs_commuting = (
                 solver.needs_commuting and solver.noise != "general" and noises > 1
             )

@@ -14,7 +14,7 @@ from .._trees import nan_unless, repeat
 from ..solvers.fields import State
 from . import rounding
 from .blocks import Block
-from .coupled import Coupled
+from .coupled import Coupled, Twin
 from .diagnostics import Probes, Report, examine, probe_count, probe_times
 from .grid import Grid
 from .jumping import Jumping, with_jump_faults
@@ -71,10 +71,16 @@ def _run(problem: Problem, block: Block) -> tuple[Carry, Probes | None]:
 
 
 def _driven(
-    problem: Problem, block: Block, loop: Loop, stepper: AbstractStepper, like: Noise
+    problem: Problem,
+    block: Block,
+    loop: Loop,
+    stepper: AbstractStepper,
+    like: Noise,
+    twin: Array | None = None,
 ) -> tuple[PyTree, Probes | None]:
     """The loop's run on the problem's sampler, with probes of the first `Carry`."""
     source = problem.sampler.of(problem.key, block.index, like, loop.grid, block.total)
+    source = source if twin is None else Twin(source, twin)
     count = probe_count(problem.dynamics.scheme, len(block.index))
     if rounding.is_long(problem):
         count = max(count, rounding.PROBES)
@@ -127,12 +133,14 @@ def solve_coupled(
     coarse: list[Dynamics | None],
     ratio: Any,
     active: Any = True,
+    twin: Array | None = None,
 ) -> list[Solution]:
     """The problem's solution on `grid`, then those with `ratio` times fewer steps.
 
     The coarse ones have their own dynamics, or None for the problem's. They stay at
     their starts unless `active`. The grid's steps are traced, so that one program
-    serves any number of them, and there is no reverse mode.
+    serves any number of them, and there is no reverse mode. If `twin` is true, they
+    all follow the antithetic `Twin` of each path.
     """
     dynamics = problem.dynamics
     parts = [x.scheme.parts | x.tracking.parts for x in (dynamics, *coarse) if x]
@@ -142,7 +150,7 @@ def solve_coupled(
     others = [fine if x is None else _stepper(problem, block, x, like) for x in coarse]
     stepper = Coupled(fine, others, _silence(like, block), ratio, active)
     loop = Loop(grid, block.plan.for_traced_steps())
-    saved, probes = _driven(problem, block, loop, stepper, drawn)
+    saved, probes = _driven(problem, block, loop, stepper, drawn, twin)
     return [
         _checked(problem, block, each, probes if i == 0 else None)
         for i, each in enumerate(saved)
