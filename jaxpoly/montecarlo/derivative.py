@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .. import _checks, _trees
 from .estimates import Estimate, batch_stderr
@@ -52,7 +52,7 @@ def derivative(
                 f"Argument {argnums} holds no real number to differentiate in"
             )
 
-        def values(x: PyTree) -> tuple[tuple, PyTree]:
+        def values(x: PyTree) -> tuple[tuple, Estimate]:
             moved = eqx.combine(x, rest)
             given = dict(zip(places, moved if several else [moved], strict=True))
             estimate = f(*(given.get(n, arg) for n, arg in enumerate(args)), **options)
@@ -61,16 +61,21 @@ def derivative(
                     "derivative needs a function that returns an Estimate, such as the "
                     "whole result of expectation. For its .value, use jax.grad."
                 )
-            return (estimate.value, estimate.batches), estimate.unreliable
+            return (estimate.value, estimate.batches), estimate
 
         # A pass in reverse is needed for the value and for each of its batches.
         jacobian = jax.jacfwd if _trees.size(x) <= 128 else jax.jacrev
-        (value, batches), counts = jacobian(values, has_aux=True)(x)
-        count = 0 if counts is None else jax.tree.leaves(counts)[0].max()
-        unreliable = jax.tree.map(lambda x: jnp.full_like(x, count), value)
-        return Estimate(value, jax.tree.map(batch_stderr, batches), batches, unreliable)
+        (value, batches), plain = jacobian(values, has_aux=True)(x)
+        stderr, counts = jax.tree.map(batch_stderr, batches), plain.unreliable
+        unreliable = None if counts is None else jax.tree.map(_repeated, counts, value)
+        return Estimate(value, stderr, batches, unreliable, method=plain.method)
 
     return differentiated
+
+
+def _repeated(count: Array, slopes: PyTree) -> PyTree:
+    """Each entry's count of doubts, in the shape of that entry's derivatives."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(count.T, x.T.shape).T, slopes)
 
 
 def _with_real_numbers(tree: PyTree) -> PyTree:

@@ -2,22 +2,25 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .. import _checks
-from .._compiler import compiled
+from .._compiler import compiled, fusion_barrier
 from .._printing import Printed
 from .._trees import nan_unless
+from .._warnings import warn_of
 from ..engine.blocks import Block
 from ..engine.diagnostics import Report
 from ..engine.problem import Problem
 from ..engine.samplers import BATCHES
+from .tails import doubts, largest_by_group, sentences
 
 
 class Estimate(Printed):
@@ -29,7 +32,9 @@ class Estimate(Printed):
         batches: The same estimate from each of 32 independent parts of the paths,
             along a leading axis. Their spread gives an error bar to any function of
             `value`, and to its derivatives.
-        unreliable: As in `Paths`, repeated in the shape of `value`.
+        unreliable: Above zero for each entry that cannot be trusted: the method is
+            wrong, as in `Paths`, or the error bar is, since the payoff has a heavy tail
+            or is zero on every path. Check it under `jit`, where nothing can warn.
         bias: The estimated size of the step's bias. This and the rest are None unless
             a `tolerance` was given.
         converged: Whether the tolerance was met.
@@ -37,6 +42,7 @@ class Estimate(Printed):
         paths: The `paths` to go with them.
         levels: The steps and paths of each term in the sum that made `value`.
         work: The steps of all the paths that were run, trials included.
+        method: The name of the method that was used, or of its class.
     """
 
     value: PyTree[Float[Array, "*shape"]]
@@ -49,6 +55,8 @@ class Estimate(Printed):
     paths: int | None = eqx.field(default=None, static=True)
     levels: tuple[tuple[int, int], ...] | None = eqx.field(default=None, static=True)
     work: int | None = eqx.field(default=None, static=True)
+    method: str | None = eqx.field(default=None, static=True)
+    _tails: Any = eqx.field(default=None, repr=False)  # kept until `judged`
 
 
 def batch_stderr(batches: Float[Array, "batches *shape"]) -> Float[Array, "*shape"]:
@@ -78,13 +86,14 @@ class Moments(NamedTuple):
     size: Array
     mean: Array
     squares: Array  # the sum of squared deviations
+    largest: Any = None  # magnitudes, of shape (groups, batches, ...)
 
 
 def pool(counts: Array, means: Array, squares: Array | float) -> Moments:
     """Pool moments over the leading axis. Summing deviations keeps float32 accurate."""
     count = counts.sum(axis=0, keepdims=True)
     weights = counts / jnp.where(count > 0, count, 1)
-    rough = lax.stop_gradient((weights * means).sum(axis=0, keepdims=True))
+    rough = lax.stop_gradient(means[:1])
     mean = rough + (weights * (means - rough)).sum(axis=0, keepdims=True)
     spread = squares + counts * lax.stop_gradient(means - mean) ** 2
     return Moments(count[0], mean[0], spread.sum(axis=0))
@@ -123,15 +132,18 @@ def summarise(
 
         def moments(values: Array) -> Moments:
             shape, ones = values.shape[1:], (1,) * (values.ndim - 1)
-            real = block.real[::together].reshape(-1, BATCHES, *ones)
-            values = values.reshape(-1, BATCHES, together, *shape)
-            counts = real.astype(values.dtype)
+            real = block.real[::together].reshape(-1, BATCHES, 1, *ones)
+            values = jnp.where(real, values.reshape(-1, BATCHES, together, *shape), 0)
+            values = fusion_barrier(values)  # or XLA stores a copy for each reduction
+            largest = largest_by_group(lax.stop_gradient(values)).max(axis=2)
+            counts = real[:, :, 0].astype(values.dtype)
             if weight is not None:  # an antithetic pair has its paths' mean weight
                 ratios = weight.astype(values.dtype).reshape(*values.shape[:3], *ones)
                 values *= ratios / ratios.mean(axis=2, keepdims=True)
                 counts *= ratios.mean(axis=2)
-            each = pool(counts, jnp.where(real, values.mean(axis=2), 0), 0.0)
-            return Moments(*(x[: paths // together] for x in each))
+            each = pool(counts, values.mean(axis=2), 0.0)
+            size, mean, squares = (x[: paths // together] for x in each[:3])
+            return Moments(size, mean, squares, largest)
 
         return jax.tree.map(moments, tree), report.counting(failed & block.real)
 
@@ -143,8 +155,10 @@ def _is_moments(node: object) -> bool:
 
 
 def _pooled(stacked: Summary) -> Summary:
-    moments = jax.tree.map(lambda x: pool(*x), stacked[0], is_leaf=_is_moments)
-    return moments, stacked[1].pooled()
+    def pooled(x: Moments) -> Moments:
+        return pool(*x[:3])._replace(largest=x.largest.max(axis=0))
+
+    return jax.tree.map(pooled, stacked[0], is_leaf=_is_moments), stacked[1].pooled()
 
 
 @jax.jit
@@ -167,7 +181,7 @@ def average(
         for part in others:
             summary[1].refuse_failures(int(part.blocks.first))  # which waits for it
             summary = merged(summary, _summarise(sample, part, *inputs))
-        estimate, report = _estimate(summary, problem.sampler.independent)
+        estimate, report = _estimate(summary, *_settings(problem))
     else:
         estimate, report = _average(sample, problem, *inputs)
     report.refuse_failures(problem.blocks.total)
@@ -178,18 +192,24 @@ def average_now(
     sample: Callable[..., Sample], problem: Problem, *inputs: PyTree
 ) -> tuple[Estimate, Report]:
     """The same in one part, for a caller that is itself being compiled."""
-    return _estimate(summarise(sample, problem, *inputs), problem.sampler.independent)
+    return _estimate(summarise(sample, problem, *inputs), *_settings(problem))
 
 
 _summarise, _average = compiled(summarise), compiled(average_now)
 
 
-@jax.jit(static_argnums=1)
-def _estimate(summary: Summary, independent: bool) -> tuple[Estimate, Report]:
+def _settings(problem: Problem) -> tuple[bool, str]:
+    return problem.sampler.independent, problem.dynamics.scheme.method
+
+
+@jax.jit(static_argnums=(1, 2))
+def _estimate(
+    summary: Summary, independent: bool, method: str
+) -> tuple[Estimate, Report]:
     tree, report = summary
 
     def estimate(batches: Moments) -> tuple[Array, Array, Array]:
-        count, value, squares = pool(*batches)
+        count, value, squares, _ = pool(*batches[:3])
         if not independent:
             return value, batch_stderr(batches.mean), batches.mean
         stderr = jnp.sqrt(lax.stop_gradient(squares / (count - 1) / count))
@@ -199,4 +219,34 @@ def _estimate(summary: Summary, independent: bool) -> tuple[Estimate, Report]:
     whole = [structure.unflatten(x) for x in zip(*map(estimate, leaves), strict=True)]
     value, stderr, batches = nan_unless(report.failed == 0, whole)
     unreliable = jax.tree.map(lambda x: jnp.full_like(x, report.unreliable), value)
-    return Estimate(value, stderr, batches, unreliable), report
+    tails = [(x.squares, x.largest) for x in leaves]
+    found = Estimate(value, stderr, batches, unreliable, method=method, _tails=tails)
+    return found, report
+
+
+def judged(estimate: Estimate, problem: Problem) -> Estimate:
+    """An `average`, with any error bar that cannot be believed marked and warned of."""
+    values, structure = jax.tree.flatten(estimate.value)
+    inputs = values, estimate._tails, problem.times.saved
+    if _checks.is_traced(inputs):  # under a bare `grad`, this leaves them concrete
+        inputs = lax.stop_gradient(inputs)
+    estimate = dataclasses.replace(estimate, _tails=None)
+    traced = _checks.is_traced(inputs)
+    values, tails, saved = inputs if traced else jax.tree.map(np.asarray, inputs)
+    judge, paths = _traced_doubts if traced else doubts, problem.blocks.total
+    found = [
+        judge(x, squares, largest, saved, paths)
+        for x, (squares, largest) in zip(values, tails, strict=True)
+    ]
+    if not traced:
+        warn_of(warned := list(sentences(found)))
+        if not warned:
+            return estimate
+    flags = structure.unflatten(x.heavy | x.unreached for x in found)
+    counts = jax.tree.map(
+        lambda n, x: jnp.where(x, n + 1, n), estimate.unreliable, flags
+    )
+    return dataclasses.replace(estimate, unreliable=counts)
+
+
+_traced_doubts = jax.jit(doubts, static_argnums=4)

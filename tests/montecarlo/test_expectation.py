@@ -92,8 +92,71 @@ def test_memory_does_not_grow_with_paths():
         run = jax.jit(lambda model: estimate(model=model, paths=paths).value)
         return run.lower(MODEL).compile().memory_analysis().temp_size_in_bytes
 
-    # Each block of 65,536 paths leaves 32 means and spreads behind, and no more.
-    assert temporary(2**26) - temporary(2**20) < 2**26 / 64
+    # Each block of 65,536 paths leaves a few numbers for each batch, and no more.
+    assert temporary(2**26) - temporary(2**20) < 2**26 / 16
+
+
+def share_calls(sigma, strikes=(0.0, 5.0), **options):
+    """At σ = 2 they are worth 5 and 4.99, nearly all of it from unseen paths."""
+
+    def calls(ys):
+        return jnp.exp(-0.2) * jnp.maximum(ys[-1] - jnp.array(strikes), 0)
+
+    options = {"paths": 2**14, "steps": 1} | options
+    return estimate(calls, jp.GBM(0.02, sigma), 5.0, 10, **options)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("sigma", [0.0, 0.1, 0.4])
+def test_usual_tails_raise_no_alarm(sigma):
+    np.testing.assert_array_equal(share_calls(sigma).unreliable, 0)
+
+
+@pytest.mark.parametrize("sigma", [1.2, 2.0])
+def test_a_heavy_tail_is_marked(sigma):
+    with pytest.warns(jp.SimulationWarning, match="2 of its 2 entries.* heavy tail"):
+        assert share_calls(sigma).unreliable.all()
+
+
+def test_an_option_that_no_path_reaches_is_marked():
+    with pytest.warns(jp.SimulationWarning, match="1 of its 2 .* zero on every path"):
+        np.testing.assert_array_equal(share_calls(0.1, (5.0, 50.0)).unreliable, [0, 1])
+
+
+@pytest.mark.slow
+def test_a_bare_gradient_warns_too():
+    with pytest.warns(jp.SimulationWarning, match="heavy tail"):
+        jax.grad(lambda sigma: share_calls(sigma).value[1])(2.0)
+
+
+@pytest.mark.slow
+def test_the_marks_pass_through_jit_and_derivatives():
+    def run(sigma):
+        return share_calls(sigma[0], (5.0, 50.0), sampler="antithetic", block_size=512)
+
+    vega = jax.jit(jp.derivative(run))
+    for sigma, marked in [(0.4, [0, 0]), (0.1, [0, 1]), (1.5, [1, 1])]:
+        np.testing.assert_array_equal(vega(jnp.array([sigma])).unreliable.T, [marked])
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_tolerance_is_not_met_on_a_heavy_tail():
+    options = {"paths": None, "tolerance": 0.5}
+    with pytest.warns(jp.SimulationWarning, match="heavy tail"):
+        assert not share_calls(2.0, **options).converged
+    assert share_calls(0.4, **options).converged
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_rare_bounded_loss_and_a_zero_at_the_start_raise_no_alarm():
+    def payoff(ys):
+        return {"loss": ys[-1] + 100 * (ys[-1] > 2.5).astype(float), "path": ys}
+
+    brownian = jp.SDE(lambda *_: 0, lambda *_: 1, calculus="ito")
+    found = estimate(payoff, brownian, 0, 1, 2**14, 1, save_at=[0, 1], method="euler")
+    assert not any(x.any() for x in jax.tree.leaves(found.unreliable))
 
 
 def test_a_failed_path_spoils_even_a_finite_payoff():
