@@ -14,6 +14,13 @@ def assert_mean(samples, expected, *, errors=4.0, bias=0.0):
     assert np.all(gap <= errors * stderr + bias), (gap, stderr)
 
 
+def assert_value_and_slopes(estimate, exact, x, *, bias=0.0):
+    """A function that gives an `Estimate`, and its Jacobian, against exact ones."""
+    slopes, batches = jax.jacfwd(lambda x: (estimate(x).batches,) * 2, has_aux=True)(x)
+    assert_mean(batches, exact(x), bias=bias)
+    assert_mean(slopes, jax.jacfwd(exact)(x), bias=bias)
+
+
 def assert_covariance(samples, expected, *, errors=4.5):
     """The second moments of centred samples, of shape (draws, n)."""
     samples = np.asarray(samples, dtype=float)

@@ -5,6 +5,7 @@ takes its jumps in rounds, until no path has one due. That loop depends on all t
 at once, so each stage of the step is vectorised on its own, and joined here.
 """
 
+import functools
 from collections.abc import Callable
 
 import equinox.internal as eqxi
@@ -14,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks import is_traced
-from .._compiler import warn_if_differentiated
+from .._compiler import unless_differentiated, warn_if_differentiated
 from .._trees import replaced
 from ..solvers.clamping import margin
 from .diagnostics import Report
@@ -23,7 +24,11 @@ from .poisson import Clock, Draw
 from .problem import Problem
 from .step import Carry, Dynamics
 from .steppers import AbstractStepper, Interval, Stepper
+from .stopping import chosen
 
+# A round takes this share of a block, or else this many paths. Finding them costs a
+# fifth of a round on the whole block, so a smaller share would gain nothing.
+_SHARE, _FEWEST = 32, 256
 _UNWEIGHTED = (
     "This derivative changes how often the model jumps, which no path's own derivative "
     "can show, so it misses that effect. Differentiate jaxpoly.expectation, which "
@@ -51,13 +56,12 @@ class Jumping(AbstractStepper):
         jumps = dynamics.jumps
         assert jumps is not None
         seeds = named_seeds(key, "jumps", (jumps.streams,))
-        self._most, self._t0 = jumps.most, dynamics.t0
-        self._draw = lambda places: jumps.draw(seeds, index, places, self._t0.dtype)
-        draw = jax.eval_shape(lambda: jax.tree.map(lambda x: x[0], self._draw(index)))
-        self._open, self._jump = (
-            vectorised(None, move=_open),
-            vectorised(draw, move=_jump),
-        )
+        self._most, self._t0, self._index = jumps.most, dynamics.t0, index
+        self._draw = functools.partial(jumps.draw, seeds, dtype=self._t0.dtype)
+        self._first = self._draw(index, jnp.zeros_like(index))
+        draw = jax.tree.map(lambda x: jax.ShapeDtypeStruct((), x.dtype), self._first)
+        self._open = vectorised(draw.hazard, move=_open)
+        self._jump = vectorised(draw, move=_jump)
         self._diffuse = vectorised(noise, move=_diffuse)
         self._close = (
             vectorised(noise, move=_close) if dynamics.tracking.has_users else None
@@ -78,29 +82,56 @@ class Jumping(AbstractStepper):
 
         times = _halves(interval.t, interval.h, self._t0)
         first, second = (interval._replace(t=t, h=interval.h / 2) for t in times)
-        state = self._rounds(through(self._open, state, first, None), first)
+        state = self._rounds(
+            through(self._open, state, first, self._first.hazard), first
+        )
         state = self._rounds(through(self._diffuse, state, interval, noise), second)
         return through(self._close, state, interval, noise) if self._close else state
 
-    def _rounds(self, state: PyTree, half: Interval) -> PyTree:
-        def any_due(state: PyTree) -> Array:
-            return self.carries(state).clock.due.any() & half.live
+    def _rounds(self, start: PyTree, half: Interval) -> PyTree:
+        """The state after a half step's jumps. Three loops give the same one."""
+        size, limit = len(self._index), self.carries(start).clock.drawn + self._most
 
-        def one(state: PyTree) -> PyTree:
-            return self._jump(state, half, self._draw(self.carries(state).clock.drawn))
+        def waiting(state: PyTree) -> Array:
+            clock = self.carries(state).clock
+            return clock.due & (clock.drawn < limit) & half.live
 
-        def as_needed(state: PyTree) -> PyTree:
-            # Unlike JAX's own, this loop has a reverse mode.
-            return eqxi.while_loop(
-                any_due, one, state, max_steps=most, kind="bounded", base=4
+        def any_waiting(state: PyTree) -> Array:
+            return waiting(state).any()
+
+        def round_of(stage: Stepper, index: Array, state: PyTree) -> PyTree:
+            places = self.carries(state).clock.drawn
+            return stage(state, half, self._draw(index, places))
+
+        def on_a_few(state: PyTree) -> PyTree:
+            count = min(size, max(size // _SHARE, _FEWEST))
+            found, few = lax.top_k(waiting(state).astype(jnp.float32), count)
+            before = jax.tree.map(lambda x: x[..., few], state)
+            after = round_of(self._jump.of_paths(few), self._index[few], before)
+            after = jax.tree.map(
+                lambda *x: jax.vmap(jnp.where, -1, -1)(found > 0, *x), after, before
+            )
+            return jax.tree.map(
+                lambda x, y: x.at[..., few].set(y, unique_indices=True), state, after
             )
 
-        def every(state: PyTree) -> PyTree:
-            # A GPU would wait for the host at each test.
-            return lax.fori_loop(0, most, lambda _, x: jax.checkpoint(one)(x), state)
-
-        most = self._most + 1  # for the round that winds the clock
-        return lax.platform_dependent(state, cpu=as_needed, default=every)
+        on_all = functools.partial(round_of, self._jump, self._index)
+        sparse = functools.partial(lax.while_loop, any_waiting, on_a_few)
+        # Unlike JAX's own, this loop has a reverse mode.
+        bounded = functools.partial(
+            eqxi.while_loop,
+            any_waiting,
+            on_all,
+            max_steps=self._most,
+            kind="bounded",
+            base=4,
+        )
+        # A GPU would wait for the host at each test, so it takes every round.
+        fixed = functools.partial(
+            lax.fori_loop, 0, self._most, lambda _, x: jax.checkpoint(on_all)(x)
+        )
+        on_cpu = functools.partial(unless_differentiated, sparse, bounded)
+        return lax.platform_dependent(start, cpu=on_cpu, default=fixed)
 
 
 def _halves(elapsed: Array, h: Array, t0: Array) -> tuple[Array, Array]:
@@ -116,20 +147,20 @@ def _wait(path: Dynamics, elapsed: Array, h: Array, carry: Carry) -> Carry:
     return carry._replace(clock=clock)
 
 
-def _open(path: Dynamics, elapsed: Array, h: Array, carry: Carry, _: None) -> Carry:
+def _open(
+    path: Dynamics, elapsed: Array, h: Array, carry: Carry, first: Array
+) -> Carry:
     before = carry.before and (carry.y, carry.stopped)
-    return _wait(
-        path, elapsed, h, carry._replace(clock=carry.clock.opened(), before=before)
-    )
+    clock = carry.clock.wound(first).opened()
+    return _wait(path, elapsed, h, carry._replace(clock=clock, before=before))
 
 
 def _jump(path: Dynamics, elapsed: Array, h: Array, carry: Carry, draw: Draw) -> Carry:
     assert path.jumps is not None
     t = path.t0 + elapsed
-    clock, y, jumped = path.jumps.taken(carry.clock, t, h, carry.y, draw)
-    landed = path.landed(t, y, carry)
-    carry = jax.tree.map(lambda *x: jnp.where(jumped, *x), landed, carry)
-    return _wait(path, elapsed, h, carry._replace(clock=clock))
+    clock, y = path.jumps.taken(carry.clock, t, h, carry.y, draw)
+    landed = path.landed(t, y, carry._replace(clock=clock))
+    return chosen(carry.clock.due, _wait(path, elapsed, h, landed), carry)
 
 
 def _diffuse(

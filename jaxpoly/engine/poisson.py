@@ -47,7 +47,7 @@ class Clock(NamedTuple):
     """Where one path stands among its jumps.
 
     Attributes:
-        drawn: How many exponentials it has drawn. The first comes with no jump.
+        drawn: How many exponentials it has drawn, which is one more than its jumps.
         hazard: The integrated rate that is left until the next.
         left: The share of the current half step that is still to pass.
         due: Whether the path is waiting to jump.
@@ -73,6 +73,11 @@ class Clock(NamedTuple):
     def overran(self) -> Bool[Array, ""]:
         """Whether it has had more jumps in a half step than could be taken."""
         return self.behind | self.due
+
+    def wound(self, first: Array) -> "Clock":
+        """With its first exponential, unless it has had that."""
+        hazard = jnp.where(self.drawn == 0, first, self.hazard)
+        return self._replace(drawn=jnp.maximum(self.drawn, 1), hazard=hazard)
 
     def opened(self) -> "Clock":
         """At the start of a half step."""
@@ -162,12 +167,9 @@ class Jumps(eqx.Module):
 
     def taken(
         self, clock: Clock, t: Array, h: Array, y: State, draw: Draw
-    ) -> tuple[Clock, State, Bool[Array, ""]]:
-        """The clock and the state after any jump that is due, and whether one was."""
-        jumps, rates = (
-            clock.due & (clock.drawn > 0),
-            [rate(t, y) for rate in self.rates],
-        )
+    ) -> tuple[Clock, State]:
+        """The clock and the state after a jump."""
+        rates = [rate(t, y) for rate in self.rates]
         *edges, total = itertools.accumulate(rates)
         passed = ((draw.choice * total > edge).astype(jnp.int32) for edge in edges)
         kind = sum(passed, jnp.int32(0))
@@ -175,16 +177,13 @@ class Jumps(eqx.Module):
             jump(t, y, jnp.stack(draw.normals[: math.prod(marks)]).reshape(marks))
             for jump, marks in zip(self.maps, self.marks, strict=True)
         ]
-        y = jax.tree.map(
-            lambda y, *x: jnp.where(jumps, lax.select_n(kind, *x), y), y, *ends
-        )
-        likelihood = jnp.where(jumps, lax.select_n(kind, *rates) * h, 1)
+        likelihood = jnp.where(clock.due, lax.select_n(kind, *rates) * h, 1)
         clock = clock._replace(
-            drawn=clock.drawn + clock.due.astype(jnp.uint32),
-            hazard=jnp.where(clock.due, draw.hazard, clock.hazard),
+            drawn=clock.drawn + 1,
+            hazard=draw.hazard,
             log_weight=corrected(clock.log_weight, jnp.log, likelihood),
         )
-        return clock, y, jumps
+        return clock, jax.tree.map(functools.partial(lax.select_n, kind), *ends)
 
 
 def _quiet(total: Array, share: Array) -> Array:
