@@ -24,7 +24,9 @@ _SHARED = (
 )
 
 
-def warn_of_shared_draws(what: str, staged: PyTree, use: Callable, path: PyTree) -> None:
+def warn_of_shared_draws(
+    what: str, staged: PyTree, use: Callable, path: PyTree
+) -> None:
     """`use(path)` runs the `staged` functions on all that differs from path to path."""
     nodes = jax.tree.leaves(staged, is_leaf=lambda x: isinstance(x, Staged))
     if any(isinstance(x, Staged) and _draws(x.program) for x in nodes):
@@ -50,7 +52,9 @@ def _varying(jaxpr: Jaxpr, inputs: list[bool], shared: list[JaxprEqn]) -> list[b
 
     def rule(equation: JaxprEqn, varies: list[bool]) -> list[bool]:
         if called := jaxprs.callee(equation):
-            return _varying(called.jaxpr, [False] * len(called.constants) + varies, shared)
+            return _varying(
+                called.jaxpr, [False] * len(called.constants) + varies, shared
+            )
         pairs = zip(equation.invars, varies, strict=True)
         keys = [own for x, own in pairs if jaxprs.is_kind(x, jax.dtypes.prng_key)]
         if _holds_a_draw(equation) and not any(keys or varies):
