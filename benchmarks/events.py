@@ -29,12 +29,16 @@ def rows(names, estimate, exact, x):
 def merton(p):
     y0, sigma, rate, mean, spread = p
     between = jp.GBM(0.05 - rate * jnp.expm1(mean + spread**2 / 2), sigma)
-    model = jp.JumpDiffusion(between, rate, lambda t, y, z, _: y * jnp.exp(mean + spread * z))
+    model = jp.JumpDiffusion(
+        between, rate, lambda t, y, z, _: y * jnp.exp(mean + spread * z)
+    )
 
     def call(ys):
         return np.exp(-0.05) * jnp.maximum(ys[-1] - 100, 0)
 
-    return jp.expectation(call, model, y0, 1, key=KEY, paths=2**23, steps=1, sampler="sobol")
+    return jp.expectation(
+        call, model, y0, 1, key=KEY, paths=2**23, steps=1, sampler="sobol"
+    )
 
 
 def mertons_series(p):
@@ -55,7 +59,9 @@ def bates(rate):
     def jump(t, y, z, _):
         return jnp.array([y[0] * jnp.exp(0.15 * z - 0.1), y[1]])
 
-    return jp.JumpDiffusion(heston(0.03 - rate * np.expm1(0.15**2 / 2 - 0.1)), rate, jump)
+    return jp.JumpDiffusion(
+        heston(0.03 - rate * np.expm1(0.15**2 / 2 - 0.1)), rate, jump
+    )
 
 
 def call_on(model, **sizes):
@@ -116,7 +122,9 @@ def cost():
     for steps in (16, 100):
         models = {"plain": heston(), "jumps": bates(1.0)}
         sizes = {"paths": 2**17, "steps": steps}
-        times = race({k: lambda x=x, s=sizes: call_on(x, **s) for k, x in models.items()})
+        times = race(
+            {k: lambda x=x, s=sizes: call_on(x, **s) for k, x in models.items()}
+        )
         plain, jumping = (1e9 * x.best / 2**17 / steps for x in times.values())
         yield steps, plain, jumping, jumping / plain, times["jumps"].first
 

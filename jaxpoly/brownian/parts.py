@@ -31,6 +31,10 @@ class AbstractPart(abc.ABC):
         The arrays have one more axis than one path's, at the end.
         """
 
+    def reversed(self, normals: Any) -> Any:
+        """Its normals when the step's increments come in the opposite order."""
+        return normals
+
 
 class AreasWithParts(NamedTuple):
     """As `Areas`, for a method or a tracker that asked for parts, with each of them."""
