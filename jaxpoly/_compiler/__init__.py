@@ -7,6 +7,7 @@ the package imports from this file alone. docs/compiler.md explains the passes.
 from .._math.barrier import barrier_if_differentiated, fusion_barrier
 from . import jaxprs, primitives
 from .corrections import corrected
+from .draws import warn_of_shared_draws
 from .forward_mode import compiled
 from .jaxprs import at_probes, debugging, equations, has_custom_vjp, reads, trace
 from .orders import from_order, unless_differentiated, warn_if_differentiated
@@ -74,6 +75,7 @@ __all__ = [
     "unless_differentiated",
     "until_settled",
     "warn_if_differentiated",
+    "warn_of_shared_draws",
     "widest",
     "with_flat_roots",
     "with_stand_ins",
