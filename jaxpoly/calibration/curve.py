@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -223,7 +223,8 @@ def _workable_shift(yields: Any, shift: Any, exact: bool) -> Any:
 
 def _start(cls: Any, maturities: np.ndarray, b: Any, level: Any) -> Any:
     """A model that reverts to `b` on the curve's time scale, with moderate noise."""
-    names = set(getattr(cls, "bounds", ()))
+    bounds = getattr(cls, "bounds", None)  # a property, if they depend on the instance
+    names = set(bounds if isinstance(bounds, Mapping) else ())
     if not {"a", "b", "sigma"} <= names <= {"a", "b", "sigma", "gamma"}:
         raise TypeError(
             "A class as model must be jaxpoly.IGBM, Vasicek, CIR or CKLS, got "

@@ -13,14 +13,15 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks, _trees
-from .._built_in import BUILT_IN, Density, name_of
+from .._built_in import BUILT_IN, BuiltIn, Density, name_of
 from .._compiler import jaxprs, stage
 from .._warnings import CalibrationWarning
 from ..models.base import AbstractModel, equation_owner
+from ..models.jump_diffusion import JumpDiffusion
 from .densities import TOLERANCE, PerStep
+from .densities.bridge import Values, lamperti
 from .densities.exact import normal
 from .densities.igbm import NODES
-from .densities.lamperti import Values, lamperti
 from .newton import Block, Theta, Thetas, by_block
 
 _ZOOMS = 8  # each narrows the search for a zero of g 255 times, and 255⁸ > 2⁵³
@@ -76,16 +77,16 @@ def transition_logpdf(
     dtype = _checks.float_dtype(None, model, y0, y1, dt)
     steps = [jnp.asarray(x, dtype) for x in (y0, y1, dt)]
 
-    name = name_of(equation_owner(type(model)))
-    if name is None or (density := BUILT_IN[name].density) is None:
+    row = row_for(type(model))
+    is_igbm = row is BUILT_IN["igbm"]
+    if row is None or (density := row.density) is None:
         logpdf, error = _from_fields(_trees.cast(model, dtype), *steps)
     else:
-        row, options = BUILT_IN[name], {}
-        values = {each: getattr(model, each) for each in row.defaults}
+        values, options = {each: getattr(model, each) for each in row.defaults}, {}
         _checks.positive("For a transition density, sigma", values["sigma"])
         for end, y in (("y0", y0), ("y1", y1)):
             getattr(_checks, density.domain)(f"For {row.title}, {end}", y)
-        if name == "igbm":
+        if is_igbm:
             ends = _checks.concrete(y0), _checks.concrete(y1)
             positive = all(end is not None and (end > 0).all() for end in ends)
             options = {"nodes": nodes, "positive": positive}
@@ -96,11 +97,21 @@ def transition_logpdf(
     if error is not None and (count := (~(error <= TOLERANCE)).sum()):
         warnings.warn(
             f"{count} of {error.size} log densities may be off by more than "
-            f"{TOLERANCE}. {_IGBM_ADVICE if name == 'igbm' else _BRIDGE_ADVICE}",
+            f"{TOLERANCE}. {_IGBM_ADVICE if is_igbm else _BRIDGE_ADVICE}",
             CalibrationWarning,
             stacklevel=2,
         )
     return logpdf
+
+
+def row_for(cls: type) -> BuiltIn | None:
+    """That of the built-in model whose equation this is. Jumps are refused."""
+    if issubclass(cls, JumpDiffusion):
+        raise ValueError(
+            "A JumpDiffusion has no transition density here, and that of its model "
+            "would leave out the jumps: fit it to prices or moments with calibrate"
+        )
+    return BUILT_IN.get(name_of(equation_owner(cls)) or "")
 
 
 @jax.jit(static_argnames=("density", "has_b", "nodes", "positive"))

@@ -13,12 +13,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .. import _checks
-from .._built_in import BUILT_IN, name_of
 from .._warnings import CalibrationWarning
-from ..models.base import AbstractModel, equation_owner
+from ..models.base import AbstractModel
 from ..models.igbm import IGBM
 from .densities import TOLERANCE
-from .density import require_one_noise
+from .density import require_one_noise, row_for
 from .general import General
 from .linear_drift import Geometric, Reverting, SquareRoot
 from .newton import search
@@ -173,7 +172,7 @@ def _parametrise(
             f"model must be a class such as jp.CIR, or a model to start from, "
             f"got {model!r}"
         )
-    row = BUILT_IN.get(name_of(equation_owner(cls)) or "")
+    row = row_for(cls)
     if row is not None and row.density is not None:
         kind = SquareRoot if row.density.gamma == 0.5 else Reverting
         return (kind if "b" in row.defaults else Geometric)(row, model, data, fixed)

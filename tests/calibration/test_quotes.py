@@ -371,6 +371,7 @@ def test_par_yields_that_no_positive_prices_give():
         ({"rate": lambda t, y: y}, TypeError, "rate needs a model"),
         ({"y0": [0.01, 0.02]}, ValueError, "say what the rate is"),
         ({"model": jp.GBM}, TypeError, "starting parameters"),
+        ({"model": jp.JumpDiffusion}, TypeError, "starting parameters"),
         ({"model": jp.CIR, "y0": -0.01}, ValueError, "y0 must be"),
         ({"exact": True}, ValueError, "maturity 2 has different quotes"),
     ],

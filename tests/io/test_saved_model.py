@@ -136,6 +136,7 @@ def test_damaged_files(path, old, new, message):
     ("model", "y0", "options", "message"),
     [
         (jp.IGBM(1, 2, 3).stratonovich(), 1, {}, "holds one of IGBM"),
+        (jp.JumpDiffusion(jp.GBM(0, 1), 1, min), 1, {}, "and not JumpDiffusion"),
         (jp.CIR(1, 2, 3), -1, {}, "y0 must be finite and at least 0"),
         (jp.CIR(1, 2, 3), 1, {"units": "bp"}, "units must be one of"),
         (jp.CIR(1, 2, 3), 1, {"shift": np.sin}, "cannot hold any function"),

@@ -10,6 +10,7 @@ import jaxpoly as jp
 # (a, b, σ, y₀) of CIR for a short rate, and for a volatility index.
 RATE, INDEX = (0.5, 0.06, 0.15, 0.06), (4.0, 20.0, 4.5, 15.0)
 LEVELS = stats.norm.cdf(np.linspace(-1, 1, 41) * stats.norm.ppf(0.999))
+JUMPING = jp.JumpDiffusion(jp.CIR(1, 1, 1), 1, lambda t, y, z, _: y + 1)
 
 
 def cir_law(a, b, sigma, y0, dt):

@@ -14,6 +14,7 @@ import jaxpoly as jp
 from jaxpoly import CalibrationWarning
 from tests.likelihood.references import (
     INDEX,
+    JUMPING,
     LEVELS,
     RATE,
     cir_law,
@@ -299,6 +300,7 @@ SHIFTED = ito(lambda t, y, _: -y, lambda t, y, _: y - 1)
         (ito(lambda t, y, _: y[::-1], lambda t, y, _: y), 1, "scalar.*drift fails"),
         (ito(lambda t, y, _: t - y, lambda t, y, _: y), 1, "drift reads t"),
         (ito(lambda t, y, _: y, lambda t, y, _: jnp.exp(t)), 1, "diffusion reads t"),
+        (JUMPING, 1, "JumpDiffusion has no transition density"),
         (SHIFTED, 1.7, "changes sign between 0.5 and 1.7"),
         (SHIFTED, 1, "vanishes at 1,"),
         (written_cir(1, 1, 1), -2, "-2 is outside the model's domain"),

@@ -17,7 +17,7 @@ from scipy import optimize, signal, stats
 import jaxpoly as jp
 from jaxpoly import CalibrationWarning
 from jaxpoly.cli.fit import ranking_as_json
-from tests.likelihood.references import cir_law, written_cir, written_ckls
+from tests.likelihood.references import JUMPING, cir_law, written_cir, written_ckls
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -255,6 +255,8 @@ def with_diffusion(diffusion, args=1.0):
         ({"model": "cir"}, TypeError, "a class such as jp.CIR"),
         ({"model": Louder}, TypeError, r"model=Louder\(...\)"),
         ({"model": jp.Heston}, ValueError, r"scalar.*shape \(2,\)"),
+        ({"model": jp.JumpDiffusion}, ValueError, "JumpDiffusion has no"),
+        ({"model": JUMPING}, ValueError, "JumpDiffusion has no"),
         ({"model": jp.CIR, "shift": -3}, ValueError, "fit of CIR needs positive"),
         ({"model": jp.GBM, "fixed": {"a": 1}}, ValueError, "one of 'mu', 'sigma'"),
         ({"model": written_cir(1, 1, 1), "fixed": {"c": 1}}, ValueError, "one of 'a'"),
