@@ -1,5 +1,6 @@
 """How a minimum moves with the data: its error bars, and its derivatives."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,16 +13,21 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .. import _checks
 from .._compiler import Reused
 from .._trees import nan_unless
+from .._warnings import CalibrationWarning
 from .coordinates import Coordinates, Links, Vector
 from .search import Objective, Point, detached
 
 _NOTABLE = 0.02  # of its size: a parameter that moves less on a fresh key is not named
+_NOISY = 0.1  # the Hessian's relative error beyond which a derivative is warned of
 
 # Central differences for the Hessian, as steps and their weights. Residuals need them
 # only for a small correction to JᵀJ, and a scalar loss gets the rule of order four.
 # Steps of 1% carry enough paths across a payoff's kink to measure what it adds.
-_SECOND_ORDER = np.array([-0.01, 0.01]), np.array([-50.0, 50.0])
-_FOURTH_ORDER = np.array([-2, -1, 1, 2]) / 200, np.array([1, -8, 8, -1]) * 200 / 12
+# The last row weights the highest even difference, which cancels a smooth function, and
+# is scaled to pick up as much noise from those paths as the derivative does.
+_SECOND_ORDER = np.array([[-0.01, 0.01], [-50, 50], [50, 50]])
+_FOURTH_ORDER = np.array([[-2, -1, 1, 2], [1, -8, 8, -1], [1, -4, -4, 1]], float)
+_FOURTH_ORDER *= [[1 / 200], [200 / 12], [200 / 12 * 5**0.5]]
 
 
 def uncertainty(
@@ -95,8 +101,15 @@ def differentiable(
         _require(converged, "the search did not converge on one set of paths")
         basis, points = _stencil(x, at)
         near = _map(lambda x: objective.linearise(function, links, x, key), points)
-        inverse, is_ignored, is_isolated = _inverse_hessian(at, near, basis)
+        inverse, is_ignored, is_isolated, noise = _inverse_hessian(at, near, basis)
         _require(is_isolated, "the data do not determine all of its parameters")
+        if not _checks.is_traced(noise := detached(noise)) and noise > _NOISY:
+            warnings.warn(
+                f"This fit's derivative may be off by {noise:.0%} or more, since its "
+                "Hessian has that much sampling error: raise paths.",
+                CalibrationWarning,
+                stacklevel=1,
+            )
         inverse = nan_unless(converged & is_isolated, inverse)
         solved = points, key, near, basis, inverse, is_ignored
         changes = Reused(_changes, function)(function, *tangents[:2], *solved)
@@ -110,7 +123,7 @@ def _require(holds: Array, fault: str) -> None:
         raise ValueError(f"This fit has no derivative, since {fault}")
 
 
-def _rule(value: Array) -> tuple[np.ndarray, np.ndarray]:
+def _rule(value: Array) -> np.ndarray:
     return _SECOND_ORDER if value.ndim else _FOURTH_ORDER
 
 
@@ -127,22 +140,24 @@ def _stencil(x: Vector, at: Point) -> tuple[Array, Array]:
     return basis, x[None] + jnp.vstack([0 * at.x, *steps])
 
 
-def _derivative(near: Point, basis: Array, of: Array) -> Array:
-    """The derivative in x of r · `of`, with the residuals r fixed, or of `of` alone."""
-    value = near.value[0]
-    of = jnp.einsum("r,pr...->p...", value, of[1:]) if value.ndim else of[1:]
-    along = jnp.tensordot(_rule(value)[1], of.reshape(-1, len(basis), *of.shape[1:]), 1)
+def _differences(near: Point, basis: Array, of: Array, row: int) -> Array:
+    """A row of the rule, on r · `of` with the residuals r fixed, or on `of` alone."""
+    value, of = near.value[0], of[1:] - of[:1]
+    of = jnp.einsum("r,pr...->p...", value, of) if value.ndim else of
+    weights = _rule(value)[row]
+    along = jnp.tensordot(weights, of.reshape(-1, len(basis), *of.shape[1:]), 1)
     return basis.T @ along
 
 
 @jax.jit
 def _inverse_hessian(at: Point, near: Point, basis: Array) -> tuple[Array, ...]:
-    """H⁻¹, the parameters that the loss ignores, and whether the minimum is isolated.
+    """H⁻¹, the ignored parameters, whether the minimum is isolated, and H's error.
 
-    H is that of half the sum of squares, JᵀJ + Σ r ∇²r, or that of a scalar loss.
+    H is that of half the sum of squares, JᵀJ + Σ r ∇²r, or that of a scalar loss. Its
+    error is relative, and is that of sampling.
     """
     jacobians = near._replace(size=at.size).scaled_jacobian
-    hessian = _derivative(near, basis, jacobians)
+    hessian, noise = (_differences(near, basis, jacobians, row) for row in (1, 2))
     if at.value.ndim:
         hessian += jacobians[0].T @ jacobians[0]
     is_ignored = (jacobians == 0).reshape(-1, len(basis)).all(axis=0)
@@ -163,7 +178,9 @@ def _inverse_hessian(at: Point, near: Point, basis: Array) -> tuple[Array, ...]:
     else:  # a curved valley of minima looks like this, to the differences' accuracy
         slope = jnp.where(is_free, abs(at.gradient * at.size), 0).max()
         is_isolated = lowest > 10 * slope + (1e-8 + 100 * at.eps) * largest
-    return jnp.where(both, jnp.linalg.inv(hessian), 0), is_ignored, is_isolated
+    inverse = jnp.where(both, jnp.linalg.inv(hessian), 0)
+    error = inverse @ (noise + noise.T) / 2
+    return inverse, is_ignored, is_isolated, jnp.sqrt(abs(jnp.sum(error * error.T)))
 
 
 def _changes(
@@ -191,7 +208,7 @@ def _changes(
 
     d_values = jax.jvp(values, (moving,), (d_function,))[1]
     jacobian, size = near.jacobian[0], detached(near.size[0])
-    d_gradient = _derivative(near, basis, d_values)
+    d_gradient = _differences(near, basis, d_values, 1)
     if near.value[0].ndim:
         d_gradient += d_values[0] @ jacobian * size
     dx = -size * (inverse @ d_gradient)

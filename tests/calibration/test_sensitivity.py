@@ -53,6 +53,7 @@ def test_least_squares():
     assert found.losses[-1] == pytest.approx(errors @ errors)
 
 
+@pytest.mark.filterwarnings("error::jaxpoly.CalibrationWarning")
 @pytest.mark.parametrize(
     ("options", "transform"),
     [
