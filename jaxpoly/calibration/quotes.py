@@ -27,8 +27,9 @@ MORE_PATHS, MORE_STEPS = 8, 4  # in a repricing than in the search
 _FLOOR = 1e-3  # a mean square this far inside the tolerance is no longer worth lowering
 _PENALTY = 4.0  # on the logarithm of a stiffness beyond 1
 _UNRELIABLE = (
-    "The method may be wrong where this model's paths go: simulate the model to see "
-    "why, and what to do."
+    "Some of the fitted prices are unreliable: the method may be wrong where this "
+    "model's paths go, or too few paths reach an option. Price them with `expectation` "
+    "to see why, and what to do."
 )
 
 

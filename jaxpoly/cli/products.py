@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from .. import _checks
 from .._progress import track
+from .._warnings import warn_of
 from ..calibration.options import option_prices
 from ..io.models import SavedModel
 from ..montecarlo.estimates import Estimate, batch_stderr
@@ -26,6 +27,10 @@ Results = dict[str, dict[str, Any]]
 
 _STEPS = 60, 1000  # the fewest and the most, unless the user says
 _OF_A_SEARCH = "value", "stderr", "bias", "converged", "steps", "paths"
+_UNRELIABLE = (
+    "The error bars of {} cannot be trusted: no path reaches the strike, or a handful "
+    "of paths make most of the value. Raise --paths."
+)
 
 
 class Terms(NamedTuple):
@@ -162,6 +167,8 @@ def priced(
             each[field] = dict(columns)
         if search:
             each |= jax.device_get({x: getattr(found[name], x) for x in _OF_A_SEARCH})
+    if doubtful := [name for name, each in results.items() if each["unreliable"].any()]:
+        warn_of([_UNRELIABLE.format(", ".join(doubtful))])
     return results, fixed | {"held": "curve" if terms.hold_curve else "shift"}
 
 
@@ -179,6 +186,7 @@ def _differentiated(
         name: {
             "value": each.value,
             "stderr": each.stderr,
+            "unreliable": each.unreliable > 0,
             "sensitivities": slopes[name].value,
             "sensitivities_stderr": batch_stderr(slopes[name].batches),
         }
