@@ -5,8 +5,6 @@ state at one step, as a probe, and the fields are examined there. That costs lit
 beside the solve, and a fault that only rare paths meet may go unseen.
 """
 
-import contextlib
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -22,9 +20,9 @@ from .. import _checks
 from .._compiler import at_probes, debugging, is_smooth
 from ..solvers.fields import Fields, State
 from .scheme import Scheme
+from .stability import Verdict, judge
 from .step import Dynamics
 
-_STABLE = 2.01  # the most h |λ|; beyond 2, Euler's method diverges and others follow
 _HALVINGS = 10
 # Over those halvings, a second difference falls 1,000 times at a kink, 32 times at a
 # square root, and not at all at a jump.
@@ -61,11 +59,16 @@ class Report(NamedTuple):
         bad_rates: Of those, the ones that met a negative or infinite rate of jumps.
         overruns: Those with more jumps in half a step than could be taken.
         rounded: The paths of a long run that float32's rounding may have spoilt.
-        unreliable: Those, and the probes that met any of the next three faults.
+        unreliable: Those, and how often the probes met any of the next three faults.
         jumps: Those near a jump of the diffusion in the state.
         roots: Those near a point where the diffusion's slope is infinite.
-        unstable: Those where the step is too long for the drift.
-        excess: The factor by which it is too long.
+        unstable: Those where the method makes a mode grow that should not.
+        pumped: Of those, the ones where it does so slowly, to an oscillation.
+        stiff: Of those too, the ones that `Stabilised` would cure.
+        excess: The factor by which the steps are too few for stability.
+
+    A new count needs a field here, and a sentence below. It is zero unless it is set by
+    `_replace`, and is summed over blocks, parts and levels.
     """
 
     failed: Int[Array, ""]
@@ -76,6 +79,8 @@ class Report(NamedTuple):
     jumps: Int[Array, ""]
     roots: Int[Array, ""]
     unstable: Int[Array, ""]
+    pumped: Int[Array, ""]
+    stiff: Int[Array, ""]
     excess: Int[Array, ""]
 
     def counting(self, failed: Bool[Array, " paths"]) -> "Report":
@@ -145,10 +150,20 @@ class Report(NamedTuple):
                 f"be biased or explode there: {_ON_ROOTS}."
             )
         if self.unstable:
-            yield (
-                "The steps are too long for the drift, so the paths are unstable or "
-                f"have the wrong law: use steps={steps * int(self.excess)} or more."
+            yield self._on_instability(steps * int(self.excess))
+
+    def _on_instability(self, enough: int) -> str:
+        opening = "The steps are too long for the drift, so"
+        advice = f"use steps={enough} or more"
+        if self.pumped == self.unstable:
+            return (
+                f"{opening} this method makes an oscillation grow as the equation does "
+                f'not, and the paths have the wrong law: {advice}. method="log_ode" '
+                "needs only about six steps to a period."
             )
+        if self.stiff == self.unstable:
+            advice += ', or else method="stabilised", which is made for such a drift'
+        return f"{opening} the paths are unstable or have the wrong law: {advice}."
 
 
 NOTHING_TO_REPORT = Report._make(np.zeros(len(Report._fields), np.int32))
@@ -183,34 +198,40 @@ def examine(
     dynamics: Dynamics, own: list, probes: Probes | None, span: Array
 ) -> Report:
     """The faults at some probes, given their paths' own parameters."""
+    report = jax.tree.map(jnp.asarray, NOTHING_TO_REPORT)
     if probes is None:
-        return jax.tree.map(jnp.asarray, NOTHING_TO_REPORT)
-    own = [x[: len(probes.t)] for x in own]
+        return report
     scheme, probes, span = dynamics.scheme, *lax.stop_gradient((probes, span))
+    own = [x[: len(probes.t)] for x in own]
+    points = probes.t + probes.h / 2, probes.h, probes.carry.y, own
 
-    def one(start: Array, h: Array, y: State, own: list) -> tuple[Array, Array, Array]:
+    def roughness(elapsed: Array, h: Array, y: State, own: list) -> tuple[Array, Array]:
         path = dynamics.of_path(own)
-        written, t = lax.stop_gradient((path.scheme.fields, path.t0 + start + h / 2))
-        converts = written.calculus != scheme.calculus
-        fields = written.factored(t, y)
-        drift = functools.partial(fields.to(scheme.calculus).drift, t)
-        jump = root = jnp.array(False)
-        if converts and not is_smooth(lambda y: fields.noise(t, y, fields.ones(y)), y):
-            # A jump matters however short the steps, and a root only within a step.
-            reaches = jnp.sqrt(jnp.stack([jnp.maximum(h, span / 16), 2 * h]))
-            wide, near = jax.vmap(lambda x: _roughness(fields, t, y, x))(reaches)
-            jump, root = wide > _AT_JUMP, (near > _AT_ROOT) & (near <= _AT_JUMP)
-        return jump, root, h * _spectral_radius(drift, y)
+        written, t = lax.stop_gradient((path.scheme.fields, path.t0 + elapsed))
+        converts, fields = written.calculus != scheme.calculus, written.factored(t, y)
+        if not converts or is_smooth(lambda y: fields.noise(t, y, fields.ones(y)), y):
+            return jnp.array(False), jnp.array(False)
+        # A jump matters however short the steps, and a root only within a step.
+        reaches = jnp.sqrt(jnp.stack([jnp.maximum(h, span / 16), 2 * h]))
+        wide, near = jax.vmap(lambda x: _roughness(fields, t, y, x))(reaches)
+        return wide > _AT_JUMP, (near > _AT_ROOT) & (near <= _AT_JUMP)
 
-    jumps, roots, stiffness = jax.vmap(one)(probes.t, probes.h, probes.carry.y, own)
-    unstable = (stiffness > _STABLE) & jnp.isfinite(stiffness)
-    # Where a path has already exploded, the stiffness says nothing of the equation.
-    mildest = jnp.where(unstable, stiffness, 1e8).min()
-    worst = jnp.minimum(jnp.where(unstable, stiffness, 0).max(), 4 * mildest)
-    excess = jnp.ceil(worst - 1e-3)
-    flags = jumps | roots | unstable, jumps, roots, unstable
-    counts = [x.sum(dtype=jnp.int32) for x in flags]
-    return Report._make([*[jnp.int32(0)] * 4, *counts, excess.astype(jnp.int32)])
+    def stability(elapsed: Array, h: Array, y: State, own: list) -> Verdict | None:
+        path = dynamics.of_path(own)
+        return judge(*lax.stop_gradient((path.scheme, path.t0 + elapsed)), h, y, span)
+
+    jumps, roots = jax.vmap(roughness)(*points)
+    counts = {"jumps": jumps.sum(), "roots": roots.sum()}
+    # Eigenvalues are costly for a large state, so it has them found at fewer probes.
+    some = np.s_[:: math.ceil(len(probes.t) / max(1024 // scheme.numbers**2, 16))]
+    if verdicts := jax.vmap(stability)(*jax.tree.map(lambda x: x[some], points)):
+        diverges, pumps, damped, excess, _ = verdicts.overall()
+        unstable = diverges | pumps
+        sums = jnp.stack([unstable, pumps, unstable & damped]).sum(axis=1)
+        counts |= zip(("unstable", "pumped", "stiff"), sums, strict=True)
+        counts["excess"] = jnp.ceil(excess - 1e-3)
+    counts["unreliable"] = (jumps | roots).sum() + counts.get("unstable", 0)
+    return report._replace(**{k: x.astype(jnp.int32) for k, x in counts.items()})
 
 
 def _flat(function: Callable[[State], State], y: State) -> tuple[Callable, Array]:
@@ -222,24 +243,6 @@ def _arbitrary(x: Array) -> Array:
     """A direction of about unit size, in which nothing is likely to cancel."""
     draws = np.random.default_rng(0).uniform(0.7, 1.3, x.shape)
     return jnp.asarray(draws / np.sqrt(x.size), x.dtype)
-
-
-def _spectral_radius(drift: Callable[[State], State], y: State) -> Array:
-    """That of the drift's Jacobian, by the power method, which is blind to units."""
-    function, x = _flat(drift, y)
-
-    def iterate(v: Array, _: None) -> tuple[Array, Array]:
-        (v,) = pull_back(v)
-        size = abs(v).max()
-        return v / jnp.where(size > 0, size, 1), size
-
-    with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-        _, pull_back = jax.vjp(function, x)
-        if x.size == 1:
-            return iterate(jnp.ones_like(x), None)[1]
-        _, sizes = lax.scan(iterate, _arbitrary(x), length=20)
-        return jnp.exp(jnp.log(sizes[4:]).mean())
-    return jnp.zeros((), x.dtype)  # Euler's method takes a drift with no derivative
 
 
 def _roughness(fields: Fields, t: Array, y: State, reach: Array) -> Array:

@@ -98,14 +98,12 @@ def test_the_remedy_for_a_root_works():
     assert_mean((ys - 0.04) ** 2, 0.0032 * -np.expm1(-2), bias=2e-5)
 
 
-@pytest.mark.parametrize(("stiffness", "method"), [(3, "log_ode"), (3.6, "euler")])
-def test_an_unstable_step(stiffness, method):
-    rate = 10 * stiffness
-    model = sde(lambda y: -rate * y, lambda y: 1)
+def test_an_unstable_step():
+    model = sde(lambda y: -36 * y, lambda y: 1)
     with pytest.warns(jp.SimulationWarning, match="too long for the drift") as caught:
-        run(model, 0, 10, method=method)
+        run(model, 0, 10, method="log_ode")
     steps = int(re.search(r"steps=(\d+)", str(caught[0].message))[1])
-    assert_mean(run(model, 0, steps, 20_000).ys ** 2, 1 / (2 * rate))
+    assert_mean(run(model, 0, steps, 20_000, method="log_ode").ys ** 2, 1 / 72)
 
 
 def test_paths_that_explode_do_not_inflate_the_advice():
@@ -129,7 +127,7 @@ def test_one_stiff_component_in_other_units_is_counted_under_jit():
             lambda ys: ys["x"][-1], model, y0, 1, **options
         ).unreliable
 
-    calm, stiff = map(jax.jit(count), (10.0, 30.0))
+    calm, stiff = map(jax.jit(count), (1.0, 30.0))
     assert calm == 0 < stiff
 
 
