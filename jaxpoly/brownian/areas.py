@@ -107,3 +107,13 @@ class Areas(NamedTuple):
         total = before["WWt"] + self.W * (self.W * right.h / 2 + after["Wt"])
         total += after["WWt"]
         return Areas(h, W, H, K, total - iterated_integrals(h, W, H, 0)["WWt"])
+
+
+class SpaceSpaceAreas(NamedTuple):
+    """As `Areas`, with the matrix A of the areas between the flattened noises."""
+
+    h: Any
+    W: Any
+    H: Any
+    K: Any
+    A: Any

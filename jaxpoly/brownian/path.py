@@ -5,8 +5,10 @@ from the stream and kept. A span is a piece of its first cell, a run of whole ce
 a piece of its last. Runs come from running totals, so a query takes constant time.
 Subtracting totals over n cells costs a factor of up to n^2.5 in accuracy, so the totals
 restart every `radix`, `radix`², … cells, and a run reads the shortest kind it fits in.
+The area A between noises is that of the same piecewise cubic, and joins likewise.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -22,20 +24,62 @@ from .. import _checks
 from .areas import contribution
 from .stream import normal_pair, seeds
 
-Triple = tuple[Array, Array, Array | None]  # W, H and K
+Span = tuple[Array, Array, Array | None, Array | None]  # W, H, K and A
+
+
+class SpaceSpaceLevyArea(diffrax.AbstractSpaceTimeTimeLevyArea):
+    """As `diffrax.SpaceTimeTimeLevyArea`, with the Lévy area between noises too.
+
+    Give it to `BrownianPath` as `levy_area`, and `LogODE(noise="general")` has strong
+    order 1 on noise that does not commute.
+
+    Attributes:
+        A: ½ ∫ (Wⁱ dWʲ − Wʲ dWⁱ), of shape (*shape, *shape). It is exact for the path's
+            cubics. Beside Brownian motion's, it lacks a variance of h²/20 for each
+            cell of length h that it spans.
+    """
+
+    dt: Any
+    W: Any
+    H: Any
+    K: Any
+    A: Any
+
 
 _AREAS = {
-    diffrax.BrownianIncrement: ("W",),
-    diffrax.SpaceTimeLevyArea: ("W", "H"),
-    diffrax.SpaceTimeTimeLevyArea: ("W", "H", "K"),
+    diffrax.BrownianIncrement: "W",
+    diffrax.SpaceTimeLevyArea: "WH",
+    diffrax.SpaceTimeTimeLevyArea: "WHK",
+    SpaceSpaceLevyArea: "WHKA",
 }
 
 
-def _add(*parts: Triple) -> Triple:
-    return jax.tree.map(lambda first, *rest: sum(rest, first), *parts)
+def _wedge(v: Array, w: Array) -> Array:
+    """v_i w_j − w_i v_j."""
+    return (jnp.outer(v, w) - jnp.outer(w, v)).reshape(v.shape * 2)
 
 
-def _restrict(lo: Array, hi: Array, W: Array, H: Array, K: Array | None) -> Triple:
+def _add(*parts: Span) -> Span:
+    """Consecutive parts' contributions together. For A that is Chen's relation."""
+
+    def pair(first: Span, second: Span) -> Span:
+        W, H, K, A = jax.tree.map(jnp.add, first, second)
+        return W, H, K, None if A is None else A + _wedge(first[0], second[0]) / 2
+
+    return functools.reduce(pair, parts)
+
+
+def _placed(width: Array, offset: Array, part: Span) -> Span:
+    return *contribution(width, offset, *part[:3]), part[3]
+
+
+def _with_area(cubic: tuple, wanted: bool) -> Span:
+    """A cubic's W, H and K, and its A if that is `wanted`."""
+    W, H, K = cubic
+    return W, H, K, _wedge(H, W - 12 * K) if wanted else None
+
+
+def _restrict(lo: Array, hi: Array, W: Array, H: Array, K: Array | None) -> tuple:
     """The areas of a unit cell's polynomial over [lo, hi]."""
     width, v = hi - lo, (lo + hi - 1) / 2
     # About the middle of the cell the slope is W − 12 H v + 720 K (v²/2 − 1/24).
@@ -48,41 +92,40 @@ def _restrict(lo: Array, hi: Array, W: Array, H: Array, K: Array | None) -> Trip
 class Cells(eqx.Module):
     """`count` cells of length 1, each holding an array of the given shape."""
 
-    draws: Triple  # each (count, *shape)
-    totals: Triple  # each (count, levels, *shape), in the frame of a whole block
+    draws: tuple  # W, H and K, each (count, *shape)
+    totals: Span  # each (count, levels, *shape), in the frame of a whole block
     blocks: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
-        self, key: PRNGKeyArray, count: int, like: jax.ShapeDtypeStruct, with_K: bool
+        self, key: PRNGKeyArray, count: int, like: jax.ShapeDtypeStruct, names: str
     ) -> None:
         radix = 16 if like.dtype == np.float32 else 256
         levels = max(1, math.ceil(math.log(count, radix)))
         self.blocks = (*(radix**level for level in range(1, levels)), count)
         seed = seeds(key, like.shape)
-        self.draws, self.totals = _tables(seed, self.blocks, like.dtype, with_K)
+        self.draws, self.totals = _tables(seed, self.blocks, like.dtype, names)
 
-    def areas(self, lo: Float[Array, ""], hi: Float[Array, ""]) -> Triple:
-        """W, H and K over [lo, hi], for 0 ≤ lo ≤ hi ≤ count."""
+    def areas(self, lo: Float[Array, ""], hi: Float[Array, ""]) -> Span:
+        """The areas over [lo, hi], for 0 ≤ lo ≤ hi ≤ count."""
         dtype, count = lo.dtype, self.blocks[-1]
         length = jnp.where(hi - lo > jnp.finfo(dtype).eps, hi - lo, 1)
 
-        def place(start: Array, width: Array, part: Triple) -> Triple:
+        def place(start: Array, width: Array, part: Span) -> Span:
             offset = (start - lo + width / 2) / length - 0.5
-            return contribution(width / length, offset, *part)
+            return _placed(width / length, offset, part)
 
-        def piece(cell: Array, start: Array, end: Array) -> Triple:
+        def piece(cell: Array, start: Array, end: Array) -> Span:
             whole = jax.tree.map(lambda draws: draws[cell], self.draws)
             origin = cell.astype(dtype)
             part = _restrict(start - origin, end - origin, *whole)
+            part = _with_area(part, self.totals[3] is not None)
             return place(start, end - start, part)
 
         first = jnp.minimum(lo.astype(jnp.int32), count - 1)
         last = jnp.clip(jnp.ceil(hi).astype(jnp.int32) - 1, first, count - 1)
         several = last > first
-        ends = _add(
-            piece(first, lo, jnp.where(several, (first + 1).astype(dtype), hi)),
-            piece(last, jnp.where(several, last.astype(dtype), hi), hi),
-        )
+        opening = piece(first, lo, jnp.where(several, (first + 1).astype(dtype), hi))
+        closing = piece(last, jnp.where(several, last.astype(dtype), hi), hi)
 
         # The run is empty for a short span. Skipping it by `lax.cond` would be slower:
         # under `vmap`, XLA then transposes the whole table at every query.
@@ -95,13 +138,14 @@ class Cells(eqx.Module):
             jax.tree.map(lambda totals, cell=cell: totals[cell, level], self.totals)
             for cell in (first, turn, last - 1)
         )
-        head = jax.tree.map(jnp.subtract, head, before)
+        head = _add(jax.tree.map(jnp.negative, before), head)
         tail = jax.tree.map(lambda x: jnp.where(turn < last - 1, x, 0), tail)
         start, size = start.astype(dtype), size.astype(dtype)
-        return _add(ends, place(start, size, head), place(start + size, size, tail))
+        run = place(start, size, head), place(start + size, size, tail)
+        return _add(opening, *run, closing)
 
 
-def _draw(seed: Array, cell: Array, dtype: np.dtype, with_K: bool) -> Triple:
+def _draw(seed: Array, cell: Array, dtype: np.dtype, with_K: bool) -> tuple:
     W, H = normal_pair(seed, cell, 0, dtype)
     K = normal_pair(seed, cell, 1, dtype)[0] / math.sqrt(720) if with_K else None
     return W, H / math.sqrt(12), K
@@ -109,28 +153,26 @@ def _draw(seed: Array, cell: Array, dtype: np.dtype, with_K: bool) -> Triple:
 
 @eqx.filter_jit
 def _tables(
-    seed: Array, blocks: tuple[int, ...], dtype: np.dtype, with_K: bool
-) -> tuple[Triple, Triple]:
+    seed: Array, blocks: tuple[int, ...], dtype: np.dtype, names: str
+) -> tuple[tuple, Span]:
     """Each cell's areas, and the running totals."""
 
-    def add_cell(totals: Triple, drawn: tuple) -> tuple[Triple, tuple[Triple, Triple]]:
-        cell, areas = drawn
+    def add_cell(totals: Span, drawn: tuple) -> tuple[Span, Span]:
+        cell, areas = drawn[0], _with_area(drawn[1], "A" in names)
 
-        def add_at_level(total: Triple, size: Array) -> Triple:
+        def add_at_level(total: Span, size: Array) -> Span:
             position, width = (cell % size).astype(dtype), 1 / size.astype(dtype)
             kept = jax.tree.map(lambda x: jnp.where(position > 0, x, 0), total)
-            return _add(
-                kept, contribution(width, (position + 0.5) * width - 0.5, *areas)
-            )
+            return _add(kept, _placed(width, (position + 0.5) * width - 0.5, areas))
 
         totals = jax.vmap(add_at_level)(totals, jnp.array(blocks, jnp.int32))
-        return totals, (areas, totals)
+        return totals, totals
 
-    zero = jnp.zeros((len(blocks), *seed.shape[:-1]), dtype)
-    start = zero, zero, zero if with_K else None
     cells = jnp.arange(blocks[-1], dtype=jnp.int32)
-    draws = jax.vmap(lambda cell: _draw(seed, cell, dtype, with_K))(cells)
-    return lax.scan(add_cell, start, (cells, draws))[1]
+    draws = jax.vmap(lambda cell: _draw(seed, cell, dtype, "K" in names))(cells)
+    one = _with_area(jax.tree.map(lambda x: x[0], draws), "A" in names)
+    start = jax.tree.map(lambda x: jnp.zeros((len(blocks), *x.shape), dtype), one)
+    return draws, lax.scan(add_cell, start, (cells, draws))[1]
 
 
 def _is_cells(node: Any) -> bool:
@@ -165,8 +207,8 @@ class BrownianPath(diffrax.AbstractBrownianPath):
         steps: The number of cells. Memory grows in step with it.
         shape: A tuple of ints, or a pytree of `jax.ShapeDtypeStruct`.
         key: A JAX random key.
-        levy_area: `diffrax.BrownianIncrement`, `diffrax.SpaceTimeLevyArea` or
-            `diffrax.SpaceTimeTimeLevyArea`.
+        levy_area: diffrax's `BrownianIncrement`, `SpaceTimeLevyArea` or
+            `SpaceTimeTimeLevyArea`; or `SpaceSpaceLevyArea`, for one array of noises.
 
     >>> path = jp.BrownianPath(0.0, 1.0, 100, (2,), jax.random.key(0))
     >>> path.evaluate(0.25, 0.5, use_levy=True).H.shape
@@ -191,8 +233,11 @@ class BrownianPath(diffrax.AbstractBrownianPath):
         _checks.interval(t0, t1)
         _checks.key(key)
         if levy_area not in _AREAS:
-            names = ", ".join(f"diffrax.{kind.__name__}" for kind in _AREAS)
-            raise ValueError(f"levy_area must be one of {names}, got {levy_area!r}")
+            raise ValueError(
+                "levy_area must be one of diffrax.BrownianIncrement, "
+                "diffrax.SpaceTimeLevyArea, diffrax.SpaceTimeTimeLevyArea and "
+                f"jaxpoly.SpaceSpaceLevyArea, got {levy_area!r}"
+            )
         self.t0, self.t1 = t0, t1
         self.steps, self.levy_area = _checks.count("steps", steps), levy_area
         _check_resolution(t0, t1)
@@ -207,10 +252,13 @@ class BrownianPath(diffrax.AbstractBrownianPath):
             )
         for leaf in leaves:
             _checks.float_dtype(leaf.dtype)
-        self._cells = structure.unflatten(
-            Cells(
-                jax.random.fold_in(key, i), self.steps, leaf, "K" in _AREAS[levy_area]
+        if levy_area is SpaceSpaceLevyArea and leaves != [shape]:
+            raise ValueError(
+                "SpaceSpaceLevyArea needs all the noises in one array, since it holds "
+                f"the area of every pair: give a shape such as (3,), not {shape!r}"
             )
+        self._cells = structure.unflatten(
+            Cells(jax.random.fold_in(key, i), self.steps, leaf, _AREAS[levy_area])
             for i, leaf in enumerate(leaves)
         )
 
@@ -237,7 +285,7 @@ class BrownianPath(diffrax.AbstractBrownianPath):
         """The increment from `t0` to `t1`, with its areas if `use_levy`.
 
         With one time, the query runs from the start of the path. From a later time
-        to an earlier one it describes the reversed path: (−W, H, −K).
+        to an earlier one it describes the reversed path: (−W, H, −K, −A).
         """
         if t1 is None:
             t0, t1 = self.t0, t0
@@ -261,7 +309,8 @@ def _query(cells: Cells, *times: Array) -> dict[str, Array | None]:
         jnp.where(x < 0, 0, jnp.where(x > count, count, x))  # keeps slopes at the ends
         for x in (jnp.where(forward, start, end), jnp.where(forward, end, start))
     )
-    W, H, K = cells.areas(lo, hi)
+    W, H, K, A = cells.areas(lo, hi)
     even = jnp.sqrt(h)
     odd = jnp.where(forward, even, -even)
-    return {"dt": dt, "W": odd * W, "H": even * H, "K": None if K is None else odd * K}
+    K, A = None if K is None else odd * K, None if A is None else odd * even * A
+    return {"dt": dt, "W": odd * W, "H": even * H, "K": K, "A": A}

@@ -222,7 +222,7 @@ class BrownianPolynomial(diffrax.AbstractPath):
         This is a step of the Alpert–Rokhlin multiwavelet construction. Each half
         starts from zero.
         """
-        overlap = _two_scale(self.degree, jnp.asarray(0.5, self._h.dtype))
+        overlap = two_scale(self.degree, jnp.asarray(0.5, self._h.dtype))
         halves = jax.random.normal(key, (len(overlap), *self.W.shape), overlap.dtype)
         # The columns are orthonormal: keep the wavelet part, and replace the rest.
         halves += _combine(overlap.T, self.normals - _combine(overlap, halves))
@@ -245,12 +245,12 @@ class BrownianPolynomial(diffrax.AbstractPath):
                     f"{ends[1]} and the right one starts at {ends[2]}"
                 )
         degree = min(self.degree, right.degree)
-        overlap = _two_scale(degree, self._h / (right.t1 - self.t0))
+        overlap = two_scale(degree, self._h / (right.t1 - self.t0))
         parts = jnp.concatenate([self.normals[:degree], right.normals[:degree]])
         return self._from_normals(_combine(overlap, parts), self.t0, right.t1)
 
 
-def _two_scale(degree: int, cut: Array) -> Float[Array, "2*degree degree"]:
+def two_scale(degree: int, cut: Array) -> Float[Array, "2*degree degree"]:
     """The basis of [0, 1] in terms of those of [0, cut] and [cut, 1]."""
     zero, one = jnp.zeros_like(cut), jnp.ones_like(cut)
     return jnp.concatenate([_overlap(degree, zero, cut), _overlap(degree, cut, one)])
@@ -265,9 +265,13 @@ def levy_area(poly: BrownianPolynomial) -> Float[Array, "*batch m m"]:
     """
     if poly.W.ndim == 0:
         raise ValueError("levy_area needs a polynomial of shape (m,), got a scalar one")
-    k = np.arange(poly.degree - 1)
-    lower = scale_rows(0.5 / np.sqrt((2 * k + 1) * (2 * k + 3)), poly.normals[:-1])
-    half = jnp.einsum(
-        "k...i,k...j->...ij", lower, poly.normals[1:], precision="highest"
-    )
-    return (poly.t1 - poly.t0) * (half - half.mT)
+    return (poly.t1 - poly.t0) * area_of(poly.normals)
+
+
+def area_of(z: Float[Array, "degree *batch m"]) -> Float[Array, "*batch m m"]:
+    """The same for the path on [0, 1] whose slope has these Legendre coefficients."""
+    k = np.arange(len(z) - 1)
+    lower = scale_rows(0.5 / np.sqrt((2 * k + 1) * (2 * k + 3)), z[:-1])
+    # A product and a sum fuse with the code around them, where a `dot` does not.
+    half = jnp.sum(lower[..., :, None] * z[1:, ..., None, :], axis=0)
+    return half - half.mT

@@ -108,7 +108,8 @@ def convergence(
         payoff: The scalar function of the final state whose mean the weak error
             concerns. By default the paper's (y − b)⁺ for an `IGBM`, and else the
             sum of the state's components.
-        reference: The method for the fine solution; by default the model's own.
+        reference: The method for the fine solution. By default it is the model's own,
+            or else the `LogODE` in `methods` with the highest `degree` above 2.
 
     The other arguments are those of `simulate`.
     """
@@ -116,10 +117,13 @@ def convergence(
         raise TypeError(f"steps must be a sequence of counts, got {steps!r}")
     counts = tuple(_checks.count("steps", n) for n in steps)
     fine_steps = _checks.count("fine_steps", fine_steps)
+    labelled = _labelled(methods, model.default_method)
+    # A reference with a cruder area between noises would hide what a degree gains.
+    if refined := [x for x in labelled.values() if getattr(x, "degree", 2) > 2]:
+        reference = reference or max(refined, key=lambda method: method.degree)
     problem = Problem(
         model, y0, t1, key=key, paths=paths, steps=1, method=reference, dtype=dtype
     )
-    labelled = _labelled(methods, model.default_method)
     times, start = problem.times, problem.first_start
     _check_discontinuities(times, counts)
     model = _trees.cast(model, times.t0.dtype)

@@ -131,8 +131,8 @@ class AbstractSolver(diffrax.AbstractStratonovichSolver):
         fields = clamped_to_step(fields.factored(t0, y0), t0, h, y0)
 
         def advance(fields: Fields, times: tuple[Array, Array], own: tuple) -> tuple:
-            fields, areas = fields.to(self.calculus), Areas(times[1], *own[1:])
-            return advanced(self, fields, *times, own[0], areas)
+            fields, driver = fields.to(self.calculus), type(areas)(times[1], *own[1:])
+            return advanced(self, fields, *times, own[0], driver)
 
         times, own = (t0, h), (y0, *areas[1:])
         quick = scalarise(functools.partial(advance, fields), times, own, has_aux=True)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._compiler import is_library_code, roughness, warn_if_differentiated
 from .._trees import combine
-from ..brownian.areas import Areas
+from ..brownian.areas import Areas, SpaceSpaceAreas
 from .fields import Fields, Noise, State, as_fields
 
 _CONVERTED = (
@@ -89,11 +89,11 @@ def is_adjoint(terms: Any) -> bool:
     return isinstance(getattr(_innermost(terms), "term", None), diffrax.MultiTerm)
 
 
-def read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
+def read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Any]:
     """The fields and the path's areas, in the solver's time, which always rises.
 
-    The path is queried in true time and reversed here, to (−W, H, −K), since the
-    signs that diffrax gives to reversed areas differ between its versions.
+    The path is queried in true time and reversed here, to (−W, H, −K, −A), since
+    the signs that diffrax gives to reversed areas differ between its versions.
     """
     adjoint = is_adjoint(terms)
     own, turn = (terms.term.term, terms.direction) if adjoint else (terms, 1)
@@ -101,7 +101,7 @@ def read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
     sign = (_direction(drift, t0) * turn).astype(t0.dtype)
     span = jnp.where(sign > 0, t0, -t1), jnp.where(sign > 0, t1, -t0)
     areas = _query(_innermost(diffusion), *span)
-    W, K = combine((sign, (areas.W, getattr(areas, "K", None))))
+    W, K, A = combine((sign, [getattr(areas, name, None) for name in "WKA"]))
 
     def written(args: Any, terms: Any) -> Fields:
         return _as_fields(terms, args, _shapes(W), "stratonovich")
@@ -114,7 +114,9 @@ def read(terms: Any, t0: Array, t1: Array, args: Any) -> tuple[Fields, Areas]:
         fields,
         lambda t, y: combine((sign, fields.drift(t, y))),
     )
-    return signed, Areas(t1 - t0, W, areas.H, K)
+    if A is None:
+        return signed, Areas(t1 - t0, W, areas.H, K)
+    return signed, SpaceSpaceAreas(t1 - t0, W, areas.H, K, A.reshape(W.size, W.size))
 
 
 def _direction(drift: Any, t: Array) -> Array:
