@@ -80,3 +80,14 @@ def test_coverage_for_less_work_than_one_level(bias, difference_spread, plain_st
     errors, work = np.array([search(bias, difference_spread, rng) for _ in range(60)]).T
     assert np.mean(abs(errors) < 1) > 0.95 - 2 * (0.05 * 0.95 / 60) ** 0.5
     assert work.mean() < plain_steps * (1.96 * 200) ** 2
+
+
+@pytest.mark.parametrize(("gain", "solves"), [(1.9, 1.5), (2.1, 3)])
+def test_a_level_keeps_its_twins_only_if_they_pay(gain, solves):
+    hierarchy, run = Hierarchy(1.0, 1, True, 2048, 1e-16, True), Run(1, True, 2048)
+    sample = np.random.default_rng(0).normal(size=2048)
+    same, single = [moments_of(sample)] * 3, moments_of(gain**0.5 * sample)
+    hierarchy.record(Run(0, False, 2048), *same)
+    hierarchy.record(run, *same, single)
+    assert hierarchy.spent == 2048 * (1 + 2 * 3)
+    assert hierarchy.cost(run) == 2048 * 2 * solves

@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxpoly as jp
+from jaxpoly.montecarlo.multilevel.levels import Hierarchy
+from tests.stats import order
 
 pytestmark = pytest.mark.heavy
 
@@ -174,3 +176,34 @@ def test_a_method_that_converges_to_the_wrong_answer_is_reported():
     with pytest.warns(jp.SimulationWarning, match="diffusion jumps"):
         result = jp.expectation(jnp.sum, model, 0.1, 1, key=KEY, tolerance=0.2)
     assert not result.converged
+
+
+@pytest.mark.parametrize(
+    ("y0", "tolerance"), [(1, 1e300), (1e-200, 1e-202), (1e200, 1e198)]
+)
+def test_extreme_scales(y0, tolerance):
+    found = jp.expectation(jnp.sum, GBM, y0, 1, key=KEY, tolerance=tolerance)
+    assert found.converged
+    assert 0 < found.stderr < min(tolerance, y0)
+    assert abs(found.value - y0 * np.e) < 4 * found.stderr
+
+
+@pytest.mark.slow
+def test_twins_cancel_the_area_that_a_step_misses(monkeypatch):
+    """Clark and Cameron's y = ∫ W¹ dW², for which E cos y = 1 / √cosh 1."""
+    model = jp.SDE(
+        lambda t, y, _: 0 * y,
+        lambda t, y, _: jnp.diag(jnp.array([1, y[0]])),
+        calculus="ito",
+        noise_shape=(2,),
+        noise="general",
+    )
+    record, seen = Hierarchy.record, []
+    monkeypatch.setattr(Hierarchy, "record", lambda *x: (seen.append(x[0]), record(*x)))
+    options = {"key": KEY, "tolerance": 1e-3, "method": "milstein"}
+    found = jp.expectation(lambda ys: jnp.cos(ys[-1, 1]), model, [0, 0], 1, **options)
+    assert found.value == pytest.approx(np.cosh(1) ** -0.5, abs=1e-3)
+    steps = 2 ** np.arange(2, len(seen[-1].values))
+    for moments, rate in (seen[-1].single, 1), (seen[-1].differences, 2):
+        variances = [x.variance[0] * x.paths for x in list(moments.values())[1:]]
+        assert order(steps, variances) == pytest.approx(rate, abs=0.2)

@@ -29,11 +29,16 @@ class Level(NamedTuple):
         steps: The steps before halving, as in `simulate`.
         halvings: How often. It also picks the noise.
         coupled: Whether to solve with one halving fewer as well.
+        twinned: Whether each path is averaged with its antithetic twin, or None if
+            that is never so.
+        unit: What the payoff is divided by, so that its square stays in range.
     """
 
     steps: Any
     halvings: Any
     coupled: Any
+    twinned: Any
+    unit: Any
 
 
 @compiled
@@ -42,7 +47,8 @@ def sample_level(
 ) -> Summary:
     """Moments of the flattened payoff, stacked: fine, fine less coarse, and coarse.
 
-    They are over the problem's paths, and as many again after them `repeats` − 1 times.
+    A fourth is what that difference would be with no twin. They are over the problem's
+    paths, and as many again after them `repeats` − 1 times.
     """
     problem = problem.with_key(jax.random.fold_in(problem.key, level.halvings))
     blocks = problem.blocks
@@ -61,9 +67,32 @@ def sample_level(
 
 def _payoffs(block: Block, problem: Problem, payoff: Callable, level: Level) -> Sample:
     grid = Grid.of(problem.times, level.steps, 1 << level.halvings)
-    fine, coarse = solve_coupled(problem, block, grid, [None], 2, level.coupled)
-    flat = jax.vmap(lambda *x: ravel_pytree(payoff(*x))[0])
-    value = flat(fine.ys, fine.tracked)
-    difference = jnp.where(level.coupled, value - flat(coarse.ys, coarse.tracked), 0)
-    columns = jnp.stack([value, difference, value - difference], axis=1)
-    return Sample(columns, fine.failed | (level.coupled & coarse.failed), fine.report)
+    flat = jax.vmap(lambda *x: ravel_pytree(payoff(*x))[0] / level.unit)
+
+    @jax.jit  # traced once
+    def sample(twin: Array | None) -> Sample:
+        fine, coarse = solve_coupled(
+            problem, block, grid, [None], 2, level.coupled, twin
+        )
+        value = flat(fine.ys, fine.tracked)
+        change = jnp.where(level.coupled, value - flat(coarse.ys, coarse.tracked), 0)
+        columns = jnp.stack([value, change, value - change, change], axis=1)
+        return Sample(
+            columns, fine.failed | (level.coupled & coarse.failed), fine.report
+        )
+
+    if level.twinned is None:
+        return sample(None)
+
+    # A loop of one or two turns, so that the solves are compiled once.
+    def add(turn: Array, first: Sample) -> Sample:
+        new = sample(turn > 0)
+        mean = (first.values + new.values) / 2
+        both = first._replace(
+            values=mean.at[:, 3].set(first.values[:, 3]),
+            failed=first.failed | new.failed,
+        )
+        return jax.tree.map(lambda *x: jnp.where(turn > 0, *x), both, new)
+
+    nothing = jax.tree.map(jnp.zeros_like, sample.eval_shape(level.twinned))
+    return lax.fori_loop(0, jnp.where(level.twinned, 2, 1), add, nothing)

@@ -59,11 +59,13 @@ class Hierarchy:
         independent: Whether the paths are, unlike Sobol's.
         pilot: The paths of a level's first run. Every run is a multiple of it.
         eps: The precision of the solves.
+        has_twins: Whether a coupled path may be averaged with its antithetic twin.
         spent: The path-steps so far.
         values: The payoff on each level.
         differences: The difference on each level but the first.
         shared: For each difference, twice its covariance with the payoff on the level
             below, summed over the paths that both hold.
+        single: For each level that has had twins, its difference without them.
     """
 
     tolerance: float
@@ -71,14 +73,22 @@ class Hierarchy:
     independent: bool
     pilot: int
     eps: float
+    has_twins: bool = False
     spent: float = 0
     values: dict[int, RunningMoments] = dataclasses.field(default_factory=dict)
     differences: dict[int, RunningMoments] = dataclasses.field(default_factory=dict)
     shared: dict[int, Vector] = dataclasses.field(default_factory=dict)
+    single: dict[int, RunningMoments] = dataclasses.field(default_factory=dict)
+    _untwinned: set[int] = dataclasses.field(default_factory=set)
+
+    def is_twinned(self, run: Run) -> bool:
+        """A level has twins from the start, and for as long as they pay."""
+        return self.has_twins and run.coupled and run.level not in self._untwinned
 
     def cost(self, run: Run) -> float:
         """In path-steps."""
-        return run.paths * self.steps * 2**run.level * (1.5 if run.coupled else 1)
+        solves = 3 if self.is_twinned(run) else 1.5 if run.coupled else 1
+        return run.paths * self.steps * 2**run.level * solves
 
     def taken(self, run: Run) -> int:
         """How many such paths have been run."""
@@ -99,6 +109,7 @@ class Hierarchy:
         values: RunningMoments,
         differences: RunningMoments,
         coarse: RunningMoments,
+        single: RunningMoments | None = None,
     ) -> None:
         """Add a run. Its coarse solves, if independent, serve the level below too."""
 
@@ -111,6 +122,12 @@ class Hierarchy:
             add(self.values, values)
         if run.coupled:
             add(self.differences, differences)
+        if single and self.is_twinned(run):
+            add(self.single, single)
+            # A twin doubles the cost, so it must more than halve the variance.
+            alone, twinned = self.single[run.level], self.differences[run.level]
+            if alone.variance.max() <= 2 * twinned.variance.max():
+                self._untwinned.add(run.level)
         if run.coupled and self.independent:
             self.values[run.level - 1] += coarse
             cross = run.paths**2 * (

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -18,19 +19,22 @@ class RunningMoments:
         means: Each batch's mean.
         scatter: Each batch's mean squared deviation.
         together: The paths in one independent draw, or None if only batches are.
+        largest: The largest magnitude in each group of each batch.
     """
 
     paths: int
     means: Float[np.ndarray, "batches entries"]
     scatter: Float[np.ndarray, "batches entries"]
     together: int | None
+    largest: Any = 0.0
 
     def __add__(self, other: "RunningMoments") -> "RunningMoments":
         paths = self.paths + other.paths
         share, shift = other.paths / paths, other.means - self.means
         own = (1 - share) * (self.scatter + share * shift**2)
         means, scatter = self.means + share * shift, own + share * other.scatter
-        return RunningMoments(paths, means, scatter, self.together)
+        largest = np.maximum(self.largest, other.largest)
+        return RunningMoments(paths, means, scatter, self.together, largest)
 
     @functools.cached_property
     def mean(self) -> Vector:

@@ -21,6 +21,7 @@ from ...engine.times import Times, check_resolution
 from ...models.base import AbstractModel
 from ...models.per_path import per_path_arrays
 from ..estimates import Estimate
+from ..tails import doubts, sentences
 from .coupled import Level, sample_level
 from .levels import Hierarchy, Run, Sum
 from .moments import RunningMoments
@@ -33,6 +34,7 @@ _LONG_RUN = 2**27  # path-steps, which repay the second or so of compiling for _
 _ONE_CALL = 2**24  # path-steps, between which Ctrl-C and the progress bar get a turn
 _MOST_PATHS = 2**31 - _WIDE
 _FAILING = 2**12  # steps, beyond which failed paths are not blamed on too few
+_SQUARABLE = 1e100  # in the payoff's unit, a tolerance beyond this is as good as any
 _ROUNDING = 32  # the least tolerance, in units of the result's last place
 
 _TRACED = (
@@ -80,16 +82,18 @@ def to_tolerance(
     _checks.require("max_work", max_work, lambda x: x > 0, "above 0")
     if steps is None:
         steps = _fewest_steps(model, problem.times)
-    search = _Search(payoff, problem, _checks.count("steps", steps, maximum=2**20))
-    with bar(f"Estimating to within {float(tolerance):g}") as show:
-        chosen, obstacle = search.run_levels(float(tolerance), float(max_work), show)
+    steps, tolerance = _checks.count("steps", steps, maximum=2**20), float(tolerance)
+    search = _Search(payoff, problem, steps, tolerance)
+    with bar(f"Estimating to within {tolerance:g}") as show:
+        chosen, obstacle = search.run_levels(float(max_work), show)
     estimate, report = search.estimate(chosen, obstacle is None)
     warn_of(report.sentences(_PILOT, search.steps(chosen.top)))
     if obstacle:
-        stderr = math.sqrt(search.hierarchy.variance(chosen).max())
+        stderr, bias = search.hierarchy.variance(chosen).max() ** 0.5, chosen.bias.max()
         missed = (
-            f"tolerance={float(tolerance):g} was not met: the standard error is "
-            f"{stderr:.2g} and the estimated bias {chosen.bias.max():.2g}. {obstacle}"
+            f"tolerance={tolerance:g} was not met: the standard error is "
+            f"{stderr * search.unit:.2g} and the estimated bias "
+            f"{bias * search.unit:.2g}. {obstacle}"
         )
         warn_of([missed])
     return estimate
@@ -105,6 +109,17 @@ def _fewest_steps(model: AbstractModel, times: Times) -> int:
     )
 
 
+def _twins_may_pay(problem: Problem) -> bool:
+    """Whether a step may miss an area between noises, which a twin would cancel.
+
+    Sobol's steps must be drawn in order, so they have no twin.
+    """
+    scheme, y0 = problem.dynamics.scheme, problem.first_start
+    if scheme.closed or scheme.needs_commuting or not problem.sampler.independent:
+        return False
+    return scheme.like.size > 1 and not scheme.fields.is_additive(problem.times.t0, y0)
+
+
 @jax.jit
 def _measured(times: Times, steps: Array) -> tuple[Array, Array]:
     """How many steps a grid has, and how many of its longest would fill the span."""
@@ -116,29 +131,35 @@ def _measured(times: Times, steps: Array) -> tuple[Array, Array]:
 
 
 class _Search:
-    """The state of one search. Level 0 of its hierarchy has had `lowest` halvings."""
+    """The state of one search. Level 0 of its hierarchy has had `lowest` halvings.
+
+    The hierarchy holds the payoff and the tolerance as multiples of `unit`.
+    """
 
     hierarchy: Hierarchy
 
-    def __init__(self, payoff: Callable, problem: Problem, steps: int) -> None:
+    def __init__(
+        self, payoff: Callable, problem: Problem, steps: int, tolerance: float
+    ) -> None:
+        self.tolerance, self.dtype = tolerance, problem.times.span.dtype
+        self.has_twins = _twins_may_pay(problem)
         self.payoff, self.problem, self.asked = payoff, problem, np.int32(steps)
         count, spanning = map(float, _measured(problem.times, self.asked))
         self.count, self.spanning = max(int(count), 1), spanning if count else 1
-        self.lowest, self.spent = 0, 0.0
+        self.lowest, self.spent, self.unit = 0, 0.0, 1.0
         self.reports: dict[int, Report] = {}
 
     def steps(self, level: int) -> int:
         """The `steps` whose length is that of the level's longest."""
         return math.ceil(self.spanning * 2 ** (self.lowest + level) * (1 - 1e-6))
 
-    def run_levels(
-        self, tolerance: float, max_work: float, show: Callable
-    ) -> tuple[Sum, str | None]:
+    def run_levels(self, max_work: float, show: Callable) -> tuple[Sum, str | None]:
         """The best sum, and what keeps it from the tolerance if anything does."""
-        eps = float(np.finfo(self.problem.times.span.dtype).eps)
+        eps = float(np.finfo(self.dtype).eps)
+        tolerance = min(max(self.tolerance / self.unit, 1 / _SQUARABLE), _SQUARABLE)
         steps, independent = self.count << self.lowest, self.problem.sampler.independent
         self.hierarchy = hierarchy = Hierarchy(
-            tolerance, steps, independent, _PILOT, eps
+            tolerance, steps, independent, _PILOT, eps, self.has_twins
         )
         while True:
             run, best = hierarchy.next_run()
@@ -156,13 +177,27 @@ class _Search:
             for part, moments, report in self._parts(run):
                 self.spent += hierarchy.cost(part)
                 show(self.spent, total)
-                if self._leaves_level(part, report):
-                    return self.run_levels(tolerance, max_work, show)
+                if self._leaves_level(part, report) or self._rescales(moments[0]):
+                    return self.run_levels(max_work, show)
                 hierarchy.record(part, *moments)
 
+    def _rescales(self, values: RunningMoments) -> bool:
+        """Change `unit` if the first run's squares could leave the dtype's range.
+
+        It is a power of two, so dividing by it is exact.
+        """
+        if self.hierarchy.values:
+            return False
+        size = abs(values.means).max(initial=0) * self.unit or min(self.tolerance, 1)
+        reach = -np.finfo(self.dtype).minexp
+        exponent = int(np.clip(np.log2(size), -reach, reach))
+        if is_extreme := abs(exponent - math.log2(self.unit)) > reach / 4:
+            self.unit, self.reports = 2.0**exponent, {}
+        return is_extreme
+
     def _check_precision(self) -> None:
-        tolerance, size = self.hierarchy.tolerance, self.hierarchy.size()
-        dtype = self.problem.times.span.dtype
+        tolerance, dtype = self.tolerance, self.dtype
+        size = self.hierarchy.size() * self.unit
         if tolerance < (least := _ROUNDING * self.hierarchy.eps * size):
             raise ValueError(
                 f"tolerance={tolerance:g} is below what {dtype} can resolve in a "
@@ -208,6 +243,11 @@ class _Search:
         self.reports[run.level] = Report(*np.add(earlier, report, dtype=np.int64))
         return False
 
+    def _level(self, run: Run) -> Level:
+        twinned = np.bool_(self.hierarchy.is_twinned(run)) if self.has_twins else None
+        halvings, unit = np.int32(self.lowest + run.level), self.dtype.type(self.unit)
+        return Level(self.asked, halvings, np.bool_(run.coupled), twinned, unit)
+
     def _parts(self, run: Run) -> Iterator[tuple[Run, list[RunningMoments], Report]]:
         """The run's moments and report, in calls of a fraction of a second."""
         problem, sampler = self.problem, self.problem.sampler
@@ -221,8 +261,6 @@ class _Search:
                 self.steps(run.level),
                 lambda: problem.dynamics.depends_on_time(problem.first_start),
             )
-        halvings = np.int32(self.lowest + run.level)
-        level = Level(self.asked, halvings, np.bool_(run.coupled))
         end = first + run.paths
         while first < end:
             long = each * run.paths >= _LONG_RUN and end - first >= _WIDE
@@ -234,15 +272,17 @@ class _Search:
             blocks = dataclasses.replace(
                 problem.blocks, first=np.uint32(first), paths=size, total=total
             )
+            level = self._level(run)
             moments, report = jax.device_get(
                 sample_level(self.payoff, problem.on(blocks), level, np.uint32(count))
             )
             means = moments.mean.astype(float)
             scatter = moments.squares.astype(float) / moments.size
             together = sampler.together if sampler.independent else None
+            largest = np.moveaxis(moments.largest, 2, 0)
             columns = [
-                RunningMoments(paths, means[:, i], scatter[:, i], together)
-                for i in range(3)
+                RunningMoments(paths, means[:, i], scatter[:, i], together, each)
+                for i, each in enumerate(largest)
             ]
             yield run._replace(paths=paths), columns, report
             first += paths
@@ -252,21 +292,27 @@ class _Search:
         hierarchy, terms = self.hierarchy, self.hierarchy.terms(chosen.base, chosen.top)
         upper = [x for level, x in self.reports.items() if level >= chosen.top]
         report = Report(*np.sum(upper, axis=0))
-        batches = np.sum([x.means for x in terms], axis=0)
+        batches = np.sum([x.means for x in terms], axis=0) * self.unit
         shaped = _shaper(self.payoff, self.problem)
         levels = [(self.steps(i), x.paths) for i, x in enumerate(terms, chosen.base)]
+        base, saved = terms[0], np.asarray(self.problem.times.saved)
+        tails = doubts(base.mean, base.scatter, base.largest, saved, base.paths)
+        warn_of(sentences([tails]))
+        # Beside entries that are reached, one that is not is likely to be negligible.
+        converged &= not (tails.heavy.any() or tails.unreached.all())
         return Estimate(
             value=shaped(batches.mean(axis=0)),
-            stderr=shaped(hierarchy.variance(chosen) ** 0.5),
+            stderr=shaped(hierarchy.variance(chosen) ** 0.5 * self.unit),
             batches=shaped(batches),
-            unreliable=shaped(np.full_like(chosen.bias, report.unreliable)),
-            bias=shaped(chosen.bias),
+            unreliable=shaped((tails.heavy | tails.unreached) + report.unreliable),
+            bias=shaped(chosen.bias * self.unit),
             converged=converged and not report.unreliable,
             steps=self.steps(chosen.top),
             paths=_PILOT
             * math.ceil(min(hierarchy.plain_paths(chosen), _MOST_PATHS) / _PILOT),
             levels=tuple(levels),
             work=int(self.spent),
+            method=self.problem.dynamics.scheme.method,
         ), report
 
 
