@@ -14,6 +14,7 @@ NAMES = [
     "payoffs",
     "derivatives",
     "barrier_greeks",
+    "events",
     "rough_fields",
     "tolerance",
     "models",

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks import is_traced
-from .._compiler import unless_differentiated, warn_if_differentiated
+from .._compiler import reads, unless_differentiated, warn_if_differentiated
 from .._trees import replaced
 from ..solvers.clamping import margin
 from .diagnostics import Report
@@ -194,7 +194,7 @@ def unweighted(problem: Problem) -> Problem:
     jumps, limits = problem.dynamics.jumps, [(1, _UNWEIGHTED)]
     if jumps is None or not is_traced(problem):
         return problem
-    if jumps.reads(problem.times.t0, problem.first_start)[1]:
+    if reads(lambda y: jumps.values(problem.times.t0, y)[0], problem.first_start)[0]:
         return warn_if_differentiated(problem, limits)
     rates, times = warn_if_differentiated((jumps.rates, problem.times), limits)
     dynamics = replaced(problem.dynamics, jumps=replaced(jumps, rates=rates))

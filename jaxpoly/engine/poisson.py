@@ -25,7 +25,6 @@ from .. import _checks
 from .._compiler import (
     corrected,
     fusion_barrier,
-    reads,
     roughness,
     stage,
     warn_if_differentiated,
@@ -131,22 +130,16 @@ class Jumps(eqx.Module):
         normals = [to_normal(word, dtype) for word in words]
         return jax.tree.map(fusion_barrier, Draw(hazard, choice, normals))
 
-    def reads(self, t0: Array, y0: State) -> tuple[bool, bool]:
-        """Whether anything reads the time, and whether a rate reads the state."""
-
-        def ends(t: Array, y: State) -> list[State]:
-            pairs = zip(self.maps, self.marks, strict=True)
-            return [jump(t, y, jnp.zeros(marks, t.dtype)) for jump, marks in pairs]
-
-        time, state = reads(lambda t, y: [rate(t, y) for rate in self.rates], t0, y0)
-        return time or reads(ends, t0, y0)[0], state
+    def values(self, t: Array, y: State) -> tuple[list[Array], list[State]]:
+        """Each kind's rate, and its jump with marks of zero."""
+        pairs = zip(self.maps, self.marks, strict=True)
+        ends = [jump(t, y, jnp.zeros(marks, t.dtype)) for jump, marks in pairs]
+        return [rate(t, y) for rate in self.rates], ends
 
     def limits(self, t0: Array, y0: State) -> Iterator[tuple[int, str]]:
         """The orders of derivative that a rough dependence on the state spoils."""
-        for rate, jump, marks in zip(self.rates, self.maps, self.marks, strict=True):
-            z = jnp.zeros(marks, t0.dtype)
-            yield from _limits("rate", functools.partial(rate, t0), y0)
-            yield from _limits("jump", lambda y, f=jump, z=z: f(t0, y, z), y0)
+        yield from _limits("rate", lambda y: self.values(t0, y)[0], y0)
+        yield from _limits("jump", lambda y: self.values(t0, y)[1], y0)
 
     def waited(self, clock: Clock, t: Array, h: Array, y: State, live: Any) -> Clock:
         """The clock at the next jump, or at the end of a half step of length h."""

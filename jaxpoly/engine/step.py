@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._checks import is_traced
-from .._compiler import stage, warn_if_differentiated
+from .._compiler import reads, stage, warn_if_differentiated, warn_of_shared_draws
 from ..models.base import AbstractModel
 from ..models.jump_diffusion import layers
 from ..models.per_path import per_path_arrays, with_values
@@ -97,12 +97,14 @@ class Dynamics(eqx.Module):
         return (
             depends_on_time(self.scheme.fields, self.t0, y0)
             or self.tracking.reads_time(self.scheme, self.t0, y0)
-            or (self.jumps is not None and self.jumps.reads(self.t0, y0)[0])
+            or (self.jumps is not None and reads(self.jumps.values, self.t0, y0)[0])
         )
 
     def with_warnings(self, y0: State, *inputs: PyTree) -> tuple:
         """(self, *inputs), in which a derivative that the fields spoil will warn."""
         limits, scheme = [], self.scheme
+        if self._rebuild is None:  # or else each path may have been given its own key
+            warn_of_shared_draws("The model or a tracker", self, self._user_values, y0)
         if is_traced((self, inputs)):
             limits += self.tracking.limits(self.t0, y0)
             if scheme.rough:
@@ -110,6 +112,16 @@ class Dynamics(eqx.Module):
             if self.jumps:
                 limits += self.jumps.limits(self.t0, y0)
         return warn_if_differentiated((self, *inputs), limits)
+
+    def _user_values(self, y: State) -> PyTree:
+        """What each of the user's functions gives at a state."""
+        t, (carried, *_, noise, _) = self.t0, self.user_inputs(y)
+        return (
+            self.scheme.fields.values(t, y),
+            self.tracking.watched(t, y),
+            self.user_updates((carried, y, y, noise, None)),
+            self.jumps and self.jumps.values(t, y),
+        )
 
     def start(self, y0: State) -> Carry:
         tracked = self.tracking.start(self.t0, y0)

@@ -10,14 +10,14 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .. import _checks
-from .._compiler import debugging, stage, trace
+from .._compiler import debugging, stage, trace, warn_of_shared_draws
 from .._warnings import warn_of
 from ..engine.discontinuities import missed_discontinuities
 from ..engine.inputs import as_real, check_arguments
 from ..engine.problem import Problem
 from ..models.base import AbstractModel
 from ..solvers.methods import Method
-from .estimates import Estimate, average
+from .estimates import Estimate, average, judged
 from .multilevel.search import MAX_WORK, sizes, to_tolerance
 from .smoothing import sample_payoffs, smoothed_average
 
@@ -110,10 +110,12 @@ def _staged(payoff: Callable, problem: Problem) -> Callable:
     dtype = problem.times.t0.dtype
     names = ("ys",) if problem.dynamics.tracking.track is None else ("ys", "tracked")
     check_arguments("payoff", payoff, *names)
-    return stage(
-        lambda *x: _stacked(as_real("payoff", payoff(*x[: len(names)]), dtype)),
-        *problem.saved_shapes(),
+    shapes = problem.saved_shapes()
+    staged = stage(
+        lambda *x: _stacked(as_real("payoff", payoff(*x[: len(names)]), dtype)), *shapes
     )
+    warn_of_shared_draws("The payoff", staged, lambda x: staged(*x), shapes)
+    return staged
 
 
 def _stacked(value: PyTree) -> PyTree:
@@ -133,4 +135,4 @@ def expected(payoff: Callable, problem: Problem, smoothing: float = 0) -> Estima
     else:
         estimate, report = average(sample_payoffs, problem, payoff)
     warn_of(report.sentences(problem.blocks.total, problem.steps))
-    return estimate
+    return judged(estimate, problem)

@@ -14,6 +14,7 @@ from ..engine.tracking import Step
 from ..solvers.fields import State
 from .barriers import AbstractBarriers
 from .bridge import leaves_by
+from .landings import StoppingAcrossJumps
 from .survival import Survival
 
 _NEGLIGIBLE = 1e-6  # a smoothed chance of survival, which then no derivative needs
@@ -59,45 +60,46 @@ class Exit(AbstractBarriers, AbstractStopper):
         survival = Survival(self.lower, self.upper, self.of).specialised(scheme)
         return replaced(self, _survival=survival)
 
-    def across_jumps(self) -> Self:
-        return replaced(self, _survival=self._survival.across_jumps())
+    def across_jumps(self) -> StoppingAcrossJumps:
+        return StoppingAcrossJumps(self)
 
-    # It carries what `Survival` does, the exits so far, and whether the upper barrier
-    # is the nearer. What the chance of survival has lost since then left by that one.
+    def start(self, t0: Array, y0: State) -> tuple[Any, Exits]:
+        survival, zero = self._survival.start(t0, y0), jnp.zeros_like(t0)
+        left = 1 - self._survival.value(survival)
+        return survival, _moved(
+            Exits(zero, zero, zero + 1, zero), left, self._nears_upper(t0, y0)
+        )
 
-    def start(self, t0: Array, y0: State) -> tuple:
-        zero = jnp.zeros_like(t0)
-        exits = Exits(zero, zero, zero + 1, zero)
-        return self._survival.start(t0, y0), exits, self._nears_upper(t0, y0)
+    def value(self, carried: tuple[Any, Exits]) -> Exits:
+        return carried[1]
 
-    def value(self, carried: tuple) -> Exits:
-        survival, exits, upper = carried
-        inside = self._survival.value(survival)
-        return _moved(exits, exits.inside - inside, upper)._replace(inside=inside)
-
-    def update(self, carried: tuple, step: Step) -> tuple:
-        exits, survival = self.value(carried), self._survival.update(carried[0], step)
+    def update(self, carried: tuple[Any, Exits], step: Step) -> tuple[Any, Exits]:
+        survival, before = self._survival.update(carried[0], step), carried[1]
         inside = self._survival.value(survival)
         # The mean of `inside` is the survival function, so this is the trapezium rule.
-        exits = exits._replace(time=exits.time + step.h * (exits.inside + inside) / 2)
-        if self.lower is None or self.upper is None:
-            return survival, exits, carried[2]
-        sides, _ = self.sides(step)
-        lower, upper = sides[1].distances(), sides[-1].distances()
-        nears_upper = upper[1] < lower[1]
-        start, end = chosen(nears_upper, lower, upper)
-        by_far = leaves_by(start, end, lower[0] + upper[0])
-        by_far = jnp.where(exits.inside == 0, 0, exits.inside * by_far)
-        by_far = jnp.clip(by_far, 0, exits.inside - inside)
-        return survival, _moved(exits, by_far, ~nears_upper), nears_upper
+        exits = before._replace(
+            time=before.time + step.h * (before.inside + inside) / 2
+        )
+        nears_upper = self.lower is None
+        if self.lower is not None and self.upper is not None:
+            sides, _ = self.sides(step)
+            lower, upper = sides[1].distances(), sides[-1].distances()
+            nears_upper = upper[1] < lower[1]
+            by_far = leaves_by(*chosen(nears_upper, lower, upper), lower[0] + upper[0])
+            by_far = jnp.where(before.inside == 0, 0, before.inside * by_far)
+            exits = _moved(
+                exits, jnp.clip(by_far, 0, before.inside - inside), ~nears_upper
+            )
+        exits = _moved(exits, exits.inside - inside, nears_upper)
+        return survival, exits._replace(inside=inside)
 
-    def landed(self, carried: tuple, t: Array, y: State) -> tuple:
-        survival = self._survival.landed(carried[0], t, y)
-        return survival, self.value(carried), self._nears_upper(t, y)
+    def on_leaving(self, carried: tuple[Any, Exits], t: Array, y: State) -> Exits:
+        """The value, if a jump to `y` were to end outside."""
+        return _moved(carried[1], carried[1].inside, self._nears_upper(t, y))
 
-    def _nears_upper(self, t: Array, y: State) -> Array:
+    def _nears_upper(self, t: Array, y: State) -> Any:
         gaps = self.gaps(t, y)
-        return gaps[-1] < gaps[1] if len(gaps) == 2 else jnp.array(-1 in gaps)
+        return gaps[-1] < gaps[1] if len(gaps) == 2 else self.lower is None
 
     def has_left(self, carried: tuple) -> Array:
         return self._survival.value(carried[0]) == 0
@@ -121,7 +123,7 @@ class Exit(AbstractBarriers, AbstractStopper):
         )
 
 
-def _moved(exits: Exits, chance: Array, upper: Array) -> Exits:
+def _moved(exits: Exits, chance: Array, upper: Any) -> Exits:
     """With that much of the chance of being inside gone to one side."""
     return exits._replace(
         lower=exits.lower + jnp.where(upper, 0, chance),

@@ -11,11 +11,12 @@ from jaxtyping import Array
 
 from .._compiler import debugging, is_smooth, warn_if_differentiated
 from ..engine.scheme import Scheme
-from ..engine.tracking import BuiltinTracker, Step
+from ..engine.tracking import Step
 from ..solvers.fields import State
 from .barriers import AbstractBarriers, Side
 from .bridge import stays_between, stays_clear
 from .crossings import is_differentiated, smoothly_clear, with_kinks
+from .landings import AcrossJumps
 
 _STEADY = 1.1  # a volatility that changes less in a step is ten steps' moves from zero
 _THIRD_ORDER = (
@@ -52,8 +53,8 @@ class Survival(AbstractBarriers):
             return self
         return _SmoothedSurvival(self.lower, self.upper, self.of)
 
-    def across_jumps(self) -> "_AcrossJumps":
-        return _AcrossJumps(self)
+    def across_jumps(self) -> AcrossJumps:
+        return AcrossJumps(self)
 
     def start(self, t0: Array, y0: State) -> Array:
         return jnp.sign(jnp.maximum(self.nearest(t0, y0), 0))
@@ -63,6 +64,10 @@ class Survival(AbstractBarriers):
         return _times(
             carried, _stays(sides.values(), jnp.where(carried < 1, -1.0, 0.0))
         )
+
+    def on_leaving(self, carried: Any, t: Array, y: State) -> Array:
+        """The value, if a jump to `y` were to end outside."""
+        return jnp.zeros_like(t)
 
     def reach(self, carried: Any) -> Array:
         """The chance as derivatives see it, which may outlast the true one."""
@@ -89,6 +94,8 @@ class _SmoothedSurvival(Survival):
         low, high = jnp.minimum(*volatilities), jnp.maximum(*volatilities)
         near_zero = (near_zero | (low == 0)) & (high > _STEADY * low)
         smooths = near_zero | (high == 0)
+        if step.after_jump is not None:  # a landing has its own kernel
+            smooths &= ~step.after_jump
         smoothly = math.prod(smoothly_clear(x.gaps, x.units) for x in sides.values())
         smoothly = jnp.where(smooths & is_differentiated(stays), smoothly, stays)
         flags = (x & is_differentiated(stays) for x in (smooths, near_zero))
@@ -101,45 +108,6 @@ class _SmoothedSurvival(Survival):
 
     def reach(self, carried: Any) -> Array:
         return carried[1]
-
-
-class _AcrossJumps(BuiltinTracker):
-    """`Survival` for a model that jumps.
-
-    A step that starts from where a jump has landed tests that point, and continuously.
-    Until one does, its gap is carried as it is, and compared with zero only in `value`.
-    There `expectation` sees the comparison, and gives it a derivative.
-    """
-
-    between: Survival
-
-    def start(self, t0: Array, y0: State) -> tuple:
-        return (
-            self.between.start(t0, y0),
-            jnp.ones((), bool),
-            jnp.full_like(t0, jnp.inf),
-        )
-
-    def update(self, carried: tuple, step: Step) -> tuple:
-        inner, clear, landing = carried
-        inner = self.between.update(inner, step._replace(after_jump=landing < jnp.inf))
-        return inner, clear & (landing > 0), jnp.full_like(landing, jnp.inf)
-
-    def landed(self, carried: tuple, t: Array, y: State) -> tuple:
-        inner, clear, landing = carried
-        return inner, clear & (landing > 0), self.between.nearest(t, y)
-
-    def value(self, carried: tuple) -> Array:
-        inner, clear, landing = carried
-        chance = jnp.where(clear, self.between.value(inner), 0)
-        return jnp.where(landing <= 0, 0, chance)
-
-    def reach(self, carried: tuple) -> Array:
-        inner, clear, landing = carried
-        return jnp.where(clear & (landing > 0), self.between.reach(inner), 0)
-
-    def watched(self, t: Array, y: State) -> tuple:
-        return self.between.watched(t, y)
 
 
 def _times(chance: Array, stays: Array) -> Array:

@@ -65,9 +65,9 @@ def test_a_survival_of_zero_stays_zero():
 def test_the_side_and_the_time_with_their_derivatives():
     def exits(p):
         model = brownian(lambda t, y, mu: mu + 0 * y, p[0])
-        options = {"key": KEY, "paths": 2**14, "steps": 40, "method": "euler"}
+        options = {"key": KEY, "paths": 2**13, "steps": 30, "method": "euler"}
         both = lambda ys, x: [x.upper[-1], x.time[-1]]  # noqa: E731
-        return jp.expectation(both, model, 0, 10, track=jp.Exit(-1, p[1]), **options)
+        return jp.expectation(both, model, 0, 6, track=jp.Exit(-1, p[1]), **options)
 
     def exact(p):
         mu, top = p

@@ -160,15 +160,51 @@ def test_trackers_see_both_sides_of_a_jump():
 
 
 @pytest.mark.slow
-def test_the_exit_by_a_jump_has_its_derivative_in_the_barrier():
-    """Each jump draws the state afresh, so exits come at the rate times P(z > b)."""
+def test_ruin_by_a_jump_has_its_derivatives():
+    """Cramér and Lundberg's insurer, with claims at rate 1 and of mean 1."""
 
-    def chance(p):
-        model = jp.JumpDiffusion(STILL, p[0], lambda t, y, z, args: z)
-        options = {"key": KEY, "paths": 2**17, "steps": 1, "track": jp.Exit(upper=p[1])}
-        return jp.expectation(lambda ys, x: x.upper[-1], model, 0, 1, **options)
+    def ruin(p):
+        premiums = jp.SDE(
+            lambda t, y, c: c + 0 * y, lambda t, y, _: 0 * y, p[1], calculus="ito"
+        )
+        model = jp.JumpDiffusion(
+            premiums, 1.0, lambda t, y, z, _: y + jnp.log(norm.cdf(z))
+        )
+        options = {"key": KEY, "paths": 2**13, "steps": 80, "method": "euler"}
+        return jp.expectation(
+            lambda ys, x: x.lower[-1], model, p[0], 8, track=jp.Exit(0), **options
+        )
 
     def exact(p):
-        return 1 - jnp.exp(-p[0] * norm.sf(p[1]))
+        return jnp.exp((1 / p[1] - 1) * p[0]) / p[1]
 
-    assert_value_and_slopes(chance, exact, jnp.array([1.0, 0.5]))
+    assert_value_and_slopes(ruin, exact, jnp.array([1.0, 3.0]), bias=0.002)
+
+
+def test_a_draw_that_all_paths_share_warns():
+    def mean(payoff=jnp.sum, model=STILL):
+        sizes = {"key": KEY, "paths": 8, "steps": 1}
+        jax.eval_shape(lambda: jp.expectation(payoff, model, 1.0, 1, **sizes))
+
+    with pytest.warns(jp.SimulationWarning, match="The payoff draws"):
+        mean(lambda ys: ys * 2.0 ** jax.random.poisson(KEY, ys).astype(float))
+    jump = lambda t, y, z, args: y + jax.random.normal(KEY)  # noqa: E731
+    with pytest.warns(jp.SimulationWarning, match="The model or a tracker draws"):
+        mean(model=jp.JumpDiffusion(STILL, 1, jump))
+    mean(lambda ys: jax.random.normal(jax.random.fold_in(KEY, ys[0].astype(int))))
+
+
+@pytest.mark.slow
+def test_jumps_and_exits_are_the_same_on_a_mesh_under_jit():
+    model = jp.JumpDiffusion(jp.GBM(0, 0.3), 2.0, lambda t, y, z, _: y * jnp.exp(z / 4))
+
+    @jax.jit(static_argnums=0)
+    def paths(mesh):
+        options = {"key": KEY, "paths": 1002, "steps": 4, "sampler": "antithetic"}
+        track = jp.Exit(upper=1.5), jp.Minimum()
+        paths = jp.simulate(model, 1, 1, track=track, mesh=mesh, **options)
+        return paths.ys, paths.tracked
+
+    shared, alone = paths(jax.make_mesh((3,), ("x",))), paths(None)
+    jax.tree.map(lambda *x: np.testing.assert_allclose(*x, atol=1e-12), shared, alone)
+    assert alone[0].max() > 1.5  # by a jump, since a step stops on the barrier
