@@ -10,6 +10,8 @@ NAMES = [
     "work_precision",
     "weak_error",
     "solvers",
+    "stiff",
+    "levy_area",
     "pricing",
     "payoffs",
     "derivatives",

@@ -9,6 +9,7 @@ from .brownian.basis import eigenfunction as eigenfunction
 from .brownian.basis import eigenvalue as eigenvalue
 from .brownian.basis import jacobi as jacobi
 from .brownian.path import BrownianPath as BrownianPath
+from .brownian.path import SpaceSpaceLevyArea as SpaceSpaceLevyArea
 from .brownian.polynomial import BrownianPolynomial as BrownianPolynomial
 from .brownian.polynomial import levy_area as levy_area
 from .calibration.calibrate import Calibration as Calibration
