@@ -80,7 +80,7 @@ class Blocks(eqx.Module):
         # Arrays that lie a multiple of 4 KB apart evict each other from the cache.
         staggered = plan.staggers and vectors >= 64
         size = _ALIGNMENT * (vectors | 1 if staggered else vectors)
-        if exact and vectors == 1:
+        if exact and count == self._devices and not staggered:
             size = math.ceil(self.paths / count)
         few = for_few_paths(self.work, size) if platform == "cpu" else None
         return few or plan, count, size
@@ -95,7 +95,7 @@ class Blocks(eqx.Module):
         """`gather` of the stacked results of `solve(block, *inputs)` on each block.
 
         On a mesh, JAX can differentiate `inputs`, but not always a closure. Unless
-        they must be `aligned` with the batches, a few paths are not padded.
+        they must be `aligned` with the batches, a single short block is not padded.
         """
         arrays, rest = eqx.partition((self.first, inputs), eqx.is_array)
 
