@@ -211,7 +211,7 @@ class Sobol(AbstractSampler):
 
         # The last step of a cell is all that remains of it, and needs no fresh pair.
         step, rest = only_if(~ends, split_off, (whole, whole))
-        return Noise(*barrier(step), **optional), rest
+        return Noise(*step, **optional), rest
 
 
 def _cell_count(shape: tuple[int, ...], grid: Grid) -> int:
