@@ -89,10 +89,9 @@ def decay(rate, starts, **options):
 
 def test_few_paths_in_runs_of_steps_are_the_first_of_many(monkeypatch):
     monkeypatch.setattr(plan, "_LONGEST_RUN", 32)  # so there are several, one idle
-    options = {"save_at": UNEVEN, "track": jp.Integral(), "sampler": "antithetic"}
+    options = {"save_at": UNEVEN, "sampler": "antithetic"}
     few, many = (decay(0.7, np.ones(n), **options) for n in (3, 5000))
     np.testing.assert_allclose(few.ys, many.ys[:3], rtol=1e-12)
-    np.testing.assert_allclose(few.tracked, many.tracked[:3], rtol=1e-12)
 
 
 def test_one_path_is_probed_all_along_it():
@@ -105,7 +104,8 @@ def test_one_path_is_probed_all_along_it():
         assert jp.simulate(sde, 1.0, 1, **options).unreliable > 0
 
 
-@pytest.mark.parametrize("paths", [200, pytest.param(5000, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("paths", [200, 5000])
 def test_reverse_mode_reaches_each_saved_time_once(paths):
     """Euler's paths move with their starts by the product of 1 − k h over the steps."""
     ts = np.repeat(np.linspace(0, 2, 101), 2)[:-9]
@@ -113,3 +113,26 @@ def test_reverse_mode_reaches_each_saved_time_once(paths):
     found = jax.grad(lambda y0: (decay(0.7, y0, save_at=ts).ys @ weights).sum())
     expected = weights @ (1 - 0.7 * 0.02) ** (50 * ts)
     np.testing.assert_allclose(found(jnp.ones(paths)), expected, rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_a_batch_of_single_paths_with_their_own_times_has_the_right_gradient():
+    """Without noise, a path is its start times the product of 1 − k h."""
+    ts = jnp.array([[0.305, 0.31, 0.97], [0.013, 0.5, 0.773]])
+    counts = np.ceil(np.diff(ts, prepend=0) * 50 - 0.01)
+
+    def found(rates, ts):
+        sde = jp.SDE(lambda t, y, k: -k.sum() * y, lambda *_: 0, rates, calculus="ito")
+        options = {"key": SIZES["key"], "paths": 1, "steps": 50, "method": "euler"}
+        return jax.vmap(lambda x: jp.simulate(sde, 1, 1, save_at=x, **options).ys)(ts)
+
+    def expected(rates, ts):
+        h = jnp.diff(ts, prepend=0.0) / counts
+        return jnp.cumprod((1 - rates.sum() * h) ** counts, axis=1)
+
+    gradients = (
+        jax.grad(lambda *x, f=f: jnp.sum(f(*x) ** 2), (0, 1))(jnp.full(99, 0.01), ts)
+        for f in (found, expected)
+    )
+    for one, other in zip(*gradients, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-9)

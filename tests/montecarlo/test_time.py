@@ -207,6 +207,7 @@ def test_float32_times_that_cannot_be_right_are_refused():
 LONG = {"key": jax.random.key(0), "paths": 1, "steps": 400_000, "method": "euler"}
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_a_long_float32_run_of_a_double_well_has_its_stationary_law():
     well = jp.SDE(lambda t, y, _: y - y**3, lambda *_: 1.0, calculus="ito")
