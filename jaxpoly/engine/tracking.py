@@ -37,7 +37,7 @@ class Step(NamedTuple):
     h: Array
     y0: State
     y1: State
-    areas: Areas
+    areas: Any  # `Areas`, or `AreasWithParts` for a tracker that asked for parts
     t0: Any = 0.0
     after_jump: Any = None  # whether one led to y0, for a built-in tracker
 

@@ -85,7 +85,8 @@ class Exit(AbstractBarriers, AbstractStopper):
             sides, _ = self.sides(step)
             lower, upper = sides[1].distances(), sides[-1].distances()
             nears_upper = upper[1] < lower[1]
-            by_far = leaves_by(*chosen(nears_upper, lower, upper), lower[0] + upper[0])
+            start, end = chosen(nears_upper, lower, upper)
+            by_far = leaves_by(start, end, lower[0] + upper[0])
             by_far = jnp.where(before.inside == 0, 0, before.inside * by_far)
             exits = _moved(
                 exits, jnp.clip(by_far, 0, before.inside - inside), ~nears_upper
