@@ -106,3 +106,20 @@ def test_a_level_that_no_noise_drives_has_its_derivative():
 
     exact = lambda p: jax.scipy.stats.norm.sf(p[0])  # noqa: E731
     assert_value_and_slopes(chance, exact, jnp.array([0.7]), bias=0.003)
+
+
+@pytest.mark.slow
+def test_a_product_of_survivals_is_exact_for_the_worst_of_independent_assets():
+    model = jp.SDE(
+        lambda t, y, _: 0 * y,
+        lambda t, y, _: y / 4,
+        calculus="stratonovich",
+        noise="diagonal",
+    )
+    track = [jp.Survival(0.8, of=lambda t, y, i=i: y[i]) for i in range(3)]
+    paths = jp.simulate(
+        model, np.ones(3), 1, key=KEY, paths=2**15, steps=1, track=track
+    )
+    assert_mean(
+        np.prod(paths.tracked, axis=0), special.erf(-4 * np.log(0.8) / 2**0.5) ** 3
+    )

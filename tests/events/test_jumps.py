@@ -88,6 +88,15 @@ def test_a_path_has_the_same_jumps_on_any_grid_and_keeps_its_brownian_path():
 
 
 @pytest.mark.slow
+def test_an_accelerators_loop_takes_the_same_jumps(monkeypatch):
+    expected = counted(3.0).ys
+    monkeypatch.setattr(
+        jax.lax, "platform_dependent", lambda *x, default, **_: default(*x)
+    )
+    np.testing.assert_array_equal(counted(3.0, most=15).ys, expected)
+
+
+@pytest.mark.slow
 def test_merton_in_one_step_with_every_derivative():
     def exact(p):
         y0, sigma, rate, mean, spread = p
