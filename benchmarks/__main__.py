@@ -6,6 +6,8 @@ import sys
 NAMES = [
     "simulate",
     "engine",
+    "speed",
+    "cliffs",
     "accuracy",
     "work_precision",
     "weak_error",
