@@ -9,10 +9,11 @@ from . import jaxprs, primitives
 from .corrections import corrected
 from .draws import warn_of_shared_draws
 from .forward_mode import compiled
-from .jaxprs import at_probes, debugging, equations, has_custom_vjp, reads, trace
+from .guards import at_probes, without_checks
+from .jaxprs import debugging, equations, has_custom_vjp, reads, trace
 from .orders import from_order, unless_differentiated, warn_if_differentiated
 from .primitives import is_smooth
-from .regularity import Roughness, roughness, with_flat_roots, without_checks
+from .regularity import Roughness, roughness, with_flat_roots
 from .reuse import Reused
 from .routines import scalarise
 from .scalariser import LARGEST_STATE

@@ -16,10 +16,9 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from . import jaxprs
-from .jaxprs import is_kind, literal_value
+from .hoisting import is_hoisted
+from .jaxprs import literal_value
 
-_INDEXING = {"dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scan"}
-_ARRANGING = {"broadcast_in_dim", "concatenate", "convert_element_type", "pad", "stack"}
 _HAVE_RULES = ("custom_jvp_call", "custom_vjp_call")
 # A rule may call functions with rules. A step takes up to three derivatives of a field,
 # for the Itô correction and two brackets, and a Hessian takes two more.
@@ -87,19 +86,6 @@ def by_value(x: Any) -> Hashable:
     except TypeError:
         return object()
     return x
-
-
-def is_hoisted(literal: Literal, user: JaxprEqn | None) -> bool:
-    """Whether a number may change with no recompiling.
-
-    Indices may not, nor may the zeros that fill out a matrix: those are structure.
-    """
-    if user is None or user.primitive.name in _ARRANGING:
-        outputs = [literal] if user is None else user.outvars
-        return bool(np.any(literal.val)) and is_kind(outputs[0], jnp.inexact)
-    if user.primitive.name in _INDEXING:
-        return is_kind(literal, jnp.inexact)
-    return any(is_kind(x, jnp.inexact) for x in (*user.invars, *user.outvars))
 
 
 def _is_rule(param: Any) -> bool:

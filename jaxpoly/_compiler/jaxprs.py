@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
-from jax.interpreters.partial_eval import dce_jaxpr
+from jax import api_util
+from jax.extend import linear_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr, trace_to_jaxpr_dynamic
 from jaxtyping import PyTree
 
 _is_subtype = functools.cache(jnp.issubdtype)  # staging asks at every call
@@ -53,11 +54,20 @@ def debugging() -> bool:
 def trace(function: Callable, *args: PyTree) -> tuple[Jaxpr, list, PyTree]:
     """A fresh jaxpr of `function`, what it closes over, and the shapes that it gives.
 
-    `jax.make_jaxpr` alone would remember an earlier trace of the same function.
+    `jax.make_jaxpr` would remember an earlier trace of the same function. It also makes
+    a `jit`, which takes a third of a millisecond, and we trace at every call.
     """
-    closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*args)
-    jaxpr, constants = opened(closed)
-    return jaxpr, constants, shapes
+    leaves, structure = jax.tree.flatten(args)
+    about = api_util.debug_info("jaxpoly", lambda *x: None, args, {})
+    wrapped = linear_util.wrap_init(function, debug_info=about)
+    flat, results = api_util.flatten_fun_nokwargs(wrapped, structure)
+    given = list(map(api_util.shaped_abstractify, leaves))
+    jaxpr, made, constants = trace_to_jaxpr_dynamic(flat, given)
+    shapes = (
+        jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in made
+    )
+    jaxpr, constants = opened(ClosedJaxpr(jaxpr, constants))
+    return jaxpr, constants, results().unflatten(shapes)
 
 
 def inputs(jaxpr: Jaxpr) -> list[Any]:
@@ -159,54 +169,3 @@ def has_custom_vjp(function: Callable, *args: PyTree) -> bool:
     """Whether a function has a rule of its own that forward mode cannot use."""
     found = [] if debugging() else equations(trace(function, *args)[0])
     return any(each.primitive.name.startswith("custom_vjp") for each in found)
-
-
-def at_probes(function: Callable[[PyTree], PyTree], probes: PyTree) -> PyTree:
-    """`jax.vmap(function)(probes)`, for points where the paths may never go.
-
-    A user's guard, such as `equinox.error_if`, must not fire at such a point. So the
-    value that it guards becomes NaN there, and callbacks with no result are left out.
-    """
-    with jax.debug_nans(False):
-        if debugging():
-            return lax.map(function, probes)
-        function = jax.jit(function)  # so that it is traced once
-        jaxpr, _, _ = trace(function, jax.tree.map(lambda x: x[0], probes))
-        if not _calls_host(jaxpr):
-            return jax.vmap(function)(probes)
-        # One at a time, since under `vmap` a guard fails for all if it does for any.
-        return lax.map(replayed(function, _unguarded), probes)
-
-
-def _calls_host(jaxpr: Jaxpr) -> bool:
-    return any(map(_is_callback, equations(jaxpr)))
-
-
-def _is_callback(equation: JaxprEqn) -> bool:
-    name = equation.primitive.name
-    return name.endswith("_callback") or name in ("debug_print", "check")
-
-
-def _unguarded(equation: JaxprEqn, operands: list) -> list:
-    def run(body: Body, *operands: Any) -> list:
-        return interpret(body.jaxpr, [*body.constants, *operands], _unguarded)
-
-    def failed(*_: Any) -> list:
-        return [
-            jnp.full_like(x.aval, np.nan if is_kind(x, jnp.inexact) else 0)
-            for x in cast(list, equation.outvars)
-        ]
-
-    name, inner = equation.primitive.name, bodies(equation)
-    guarded = [_calls_host(body.jaxpr) for body in inner]
-    if _is_callback(equation) and not equation.outvars:
-        return []
-    if any(guarded) and name in ("jit", "custom_jvp_call"):
-        return run(inner[0], *operands)
-    if any(guarded) and name == "cond":
-        branches = [
-            failed if fails else functools.partial(run, body)
-            for body, fails in zip(inner, guarded, strict=True)
-        ]
-        return lax.switch(operands[0], branches, *operands[1:])
-    return apply(equation, operands)

@@ -12,13 +12,13 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from . import jaxprs
+from .guards import ERROR_IF
 from .primitives import JUMPING, KINKED, SMOOTH, Regularity, traits
 from .rewrites import kink_name
 
 # JAX writes these with comparisons, but their pieces meet.
 _CONTINUOUS = ("leaky_relu", "elu", "celu", "selu", "hard_tanh")
 _ROUNDINGS = ("floor", "ceil", "round", "rem", "convert_element_type")
-_ERROR_IF = "branched_error_if_impl"  # Equinox's name for the call
 _KEEP_CONSTANTS = ("convert_element_type", "broadcast_in_dim")
 _KEEP_ZERO = ("mul", "div", "slice", "dynamic_slice", "squeeze", "reshape")
 
@@ -79,7 +79,7 @@ def _rule(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         return operands[:1]
     if name == "stop_gradient" or not moving:
         return [_Value()] * count
-    if equation.params.get("name") == _ERROR_IF:  # whose test changes no result
+    if equation.params.get("name") == ERROR_IF:  # whose test changes no result
         pairs = zip(operands, equation.invars, strict=True)
         data = [x for x, atom in pairs if not jaxprs.is_kind(atom, np.bool_)]
         return [_Value(True, met=_met(data))] * count
@@ -132,31 +132,6 @@ def with_flat_roots(function: Callable) -> Callable:
 
 def _with_flat_roots(function: Callable, *args: PyTree) -> PyTree:
     return jaxprs.replayed(function, _flattened)(*args)
-
-
-def without_checks(function: Callable) -> Callable:
-    """The same function, less its prints and `error_if`s, for points off the path."""
-    return Partial(_without_checks, function)
-
-
-def _without_checks(function: Callable, *args: PyTree) -> PyTree:
-    return jaxprs.replayed(function, _unchecked)(*args)
-
-
-def _unchecked(equation: JaxprEqn, operands: list, in_check: bool = False) -> list:
-    name = equation.primitive.name
-    if not equation.outvars:
-        return []
-    in_check = in_check or equation.params.get("name") == _ERROR_IF
-    inner = (x for b in jaxprs.bodies(equation) for x in jaxprs.equations(b.jaxpr))
-    holds_check = name == "jit" and any(
-        x.params.get("name") == _ERROR_IF for x in inner
-    )
-    if not (holds_check or (in_check and name in ("jit", "custom_jvp_call", "cond"))):
-        return jaxprs.apply(equation, operands)
-    body = jaxprs.bodies(equation)[0]  # of a `cond`, the branch in which all is well
-    inputs = [*body.constants, *operands[name == "cond" :]]
-    return jaxprs.interpret(body.jaxpr, inputs, lambda e, x: _unchecked(e, x, in_check))
 
 
 def _flattened(equation: JaxprEqn, operands: list) -> list:

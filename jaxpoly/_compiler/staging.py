@@ -17,7 +17,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
 from . import jaxprs
-from .fingerprint import Fingerprint, derivative_rules, is_hoisted
+from .fingerprint import Fingerprint, derivative_rules
+from .hoisting import buried_numbers, hoisted, is_hoisted, unburied
 from .jaxprs import literal_value
 from .primitives import traits
 from .stand_ins import exact_before_jumps, fragile
@@ -58,12 +59,12 @@ class Program:
     def run(self, literals: list, values: list) -> PyTree:
         """The results for these hoisted literals, and these constants and arguments."""
         env = dict(zip(jaxprs.inputs(self.jaxpr), values, strict=True))
-        hoisted = iter(literals)
+        supply = iter(literals)
 
         def read(atom: Any, user: JaxprEqn | None) -> Any:
             if not isinstance(atom, Literal):
                 return env[atom]
-            return next(hoisted) if is_hoisted(atom, user) else literal_value(atom)
+            return next(supply) if is_hoisted(atom, user) else literal_value(atom)
 
         for equation in self.jaxpr.eqns:
             results = jaxprs.apply(
@@ -103,18 +104,18 @@ def stage(function: F, *args: PyTree) -> F:
     with jax.sharding.use_abstract_mesh(_NO_MESH), exact_products():
         try:
             jaxpr, constants, shapes = jaxprs.trace(function, *args)
+            if any(map(buried_numbers, jaxpr.eqns)):
+                body = jaxprs.Body(jaxpr, constants)
+                jaxpr, constants, _ = jaxprs.trace(
+                    functools.partial(unburied, body), *args
+                )
         except jax.errors.JAXTypeError as error:
             error.add_note(_TRACED)
             raise
         if any(isinstance(x, jax.Ref) for x in constants):
             raise TypeError(_OUTER_REF)
         program = Program(jaxpr, shapes)
-    operands = [(x, each) for each in jaxpr.eqns for x in each.invars]
-    literals = [
-        literal_value(atom)
-        for atom, user in [*operands, *((x, None) for x in jaxpr.outvars)]
-        if isinstance(atom, Literal) and is_hoisted(atom, user)
-    ]
+    literals = list(map(literal_value, hoisted(jaxpr)))
     # A copy, since NumPy's arrays can be changed while a call is still queued.
     constants = [x if isinstance(x, jax.Array) else np.array(x) for x in constants]
     return cast(F, Staged(program, literals, constants))

@@ -1,5 +1,6 @@
 """Inputs on which a fast path could change the answer, or fail."""
 
+import functools
 import subprocess
 import sys
 
@@ -270,3 +271,24 @@ def test_first_calls_from_several_threads():
 def test_a_half_imported_lineax_does_no_harm(monkeypatch):
     monkeypatch.setitem(sys.modules, "lineax", type(sys)("lineax"))
     assert euler_step(lambda y: 2 * y, 1.0) == 3
+
+
+STRUCK = {
+    "relu": lambda K, y: jax.nn.relu(y[-1] - K),
+    "a branch": lambda K, y: lax.cond(y[-1] > K, lambda: y[-1] - K, lambda: K),
+    "a branch in a loop": lambda K, y: lax.scan(
+        lambda paid, x: (paid + lax.cond(x > K, lambda: x / K, lambda: 0.0), paid),
+        0.0,
+        y,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STRUCK)
+def test_a_new_strike_counts_and_is_the_same_program(name):
+    y = np.array([1.0, 2.0, 4.0])
+    first, second = (functools.partial(STRUCK[name], K) for K in (1.5, 3.0))
+    staged = stage(first, y), stage(second, y)
+    assert jax.tree.structure(staged[0]) == jax.tree.structure(staged[1])
+    rebuilt = jax.tree.structure(staged[0]).unflatten(jax.tree.leaves(staged[1]))
+    assert eqx.tree_equal(rebuilt(y), jax.jit(second)(y))
