@@ -33,7 +33,8 @@ def barrier_if_differentiated(values: PyTree, state: PyTree) -> PyTree:
 
 
 barrier_if_differentiated.defjvp(
-    lambda primals, tangents: (fusion_barrier(primals[0]), tangents[0])
+    lambda primals, tangents: (fusion_barrier(primals[0]), tangents[0]),
+    symbolic_zeros=True,  # or the step would be differentiated in its noise too
 )
 
 
