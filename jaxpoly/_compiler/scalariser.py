@@ -215,10 +215,10 @@ class _Scalariser:
         name, params = equation.primitive.name, equation.params
         shared = not any(map(self._varies, operands))
         if called := jaxprs.callee(equation):
-            # A long calculation of a few shared numbers, such as a table's look-up.
-            sizes = (getattr(x.aval, "size", 1) for x in equation.outvars)
+            # A long calculation of shared numbers, such as a row of a table. One that
+            # gives a tangent too is opened, so that the two can be told apart.
             is_long = len(list(jaxprs.equations(called.jaxpr))) > _LONGEST_SHARED
-            if shared and is_long and sum(sizes) == 1:
+            if shared and is_long and len(equation.outvars) == 1:
                 return None
             return self._call(called, operands)
         avals = jaxprs.avals([*equation.invars, *equation.outvars])
