@@ -19,6 +19,8 @@ NAMES = [
     "derivatives",
     "barrier_greeks",
     "events",
+    "early_exercise",
+    "error_bars",
     "rough_fields",
     "tolerance",
     "models",
