@@ -76,13 +76,17 @@ def log_euler(x, **options):
     return _mean(lambda ys: _call(x, jnp.exp(ys[-1, 0])), model, y0, **options)
 
 
-def predators(x):
-    """Lotka and Volterra's equations, with four rates, a volatility and two starts."""
+def predators(x, passed=5):
+    """Lotka and Volterra's equations, with four rates, a volatility and two starts.
+
+    If all seven are `passed` as args, nine numbers vary, which is reverse mode's share.
+    """
 
     def drift(t, y, x):
         return jnp.stack([y[0] * (x[0] - x[1] * y[1]), y[1] * (x[3] * y[0] - x[2])])
 
-    model = jp.SDE(drift, lambda t, y, x: x[4] * y, x, calculus="ito", noise="diagonal")
+    fields = drift, lambda t, y, x: x[4] * y
+    model = jp.SDE(*fields, x[:passed], calculus="ito", noise="diagonal")
     return _mean(lambda ys: ys[-1, 0], model, x[5:])
 
 
@@ -116,10 +120,12 @@ def plain(x, steps=STEPS):
     return plain_payoffs(x, steps).mean()
 
 
+RATES = np.array([1.5, 1, 3, 1, 0.1, 1, 1])
 TABLE = 0.2 + 0.05 * np.cos(np.arange(44).reshape(4, 11) / 3)
 CASES = {
     "Heston": (heston, HESTON),
-    "Lotka–Volterra": (predators, np.array([1.5, 1, 3, 1, 0.1, 1, 1])),
+    "Lotka–Volterra": (predators, RATES),
+    "Lotka–Volterra, in reverse": (functools.partial(predators, passed=7), RATES),
     "Heston as an SDE": (heston_sde, HESTON),
     "Heston as an SDE, Euler": (log_euler, HESTON),
     "Table": (local_volatility, TABLE),

@@ -22,7 +22,6 @@ _KERNEL = 20  # to start a kernel and write its output
 _LOAD = 2
 _SLOW = 8  # XLA stores an operation this slow, if two kernels need it
 _LONGEST = 400  # the most in one kernel
-_MOST_LOADS = 20  # for a pair, beyond which LLVM may give up on vectors
 _AT_JOINT = 80  # a loop is cut after this many, so that successive paths can overlap
 
 
@@ -150,9 +149,9 @@ class _Cutter:
 
         def overlap(pair: tuple[Node, Node]) -> int:
             a, b = (self._kernels[x] for x in pair)
-            if self._apart & {*pair} or self._cost(a.body | b.body) > _LONGEST:
-                return 0
-            if len(a.loads | b.loads) > _MOST_LOADS:
+            # LLVM gives up on vectors for a long pair that also reads many arrays.
+            length = self._cost(a.body | b.body) + 2 * _LOAD * len(a.loads | b.loads)
+            if self._apart & {*pair} or length > _LONGEST:
                 return 0
             computed = a.loads & b.loads & self._kernels.keys()
             return self._cost(a.body & b.body) + _KERNEL * len(computed)
