@@ -241,7 +241,7 @@ def drjit_within(steps):
     return functools.partial(_bumped, PATHS, steps)
 
 
-def within_a_cent(half=0.005, steps=8, sobol=2**19, coarse=8):
+def within_a_cent(half=0.005, steps=8, sobol=2**18, coarse=8):
     """Half of the cent goes to the bias, and half to two standard errors.
 
     Euler's bias falls as 1 / steps, and is measured on Sobol points. Times on random
