@@ -8,6 +8,7 @@ NAMES = [
     "engine",
     "speed",
     "cliffs",
+    "greeks",
     "accuracy",
     "work_precision",
     "weak_error",
