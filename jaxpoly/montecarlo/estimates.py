@@ -134,7 +134,8 @@ def summarise(
             shape, ones = values.shape[1:], (1,) * (values.ndim - 1)
             real = block.real[::together].reshape(-1, BATCHES, 1, *ones)
             values = jnp.where(real, values.reshape(-1, BATCHES, together, *shape), 0)
-            values = fusion_barrier(values)  # or XLA stores a copy for each reduction
+            if shape:  # XLA would store a copy of this large array for each reduction
+                values = fusion_barrier(values)
             largest = largest_by_group(lax.stop_gradient(values)).max(axis=2)
             counts = real[:, :, 0].astype(values.dtype)
             if weight is not None:  # an antithetic pair has its paths' mean weight
