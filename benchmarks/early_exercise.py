@@ -74,7 +74,7 @@ def heston_put(spot):
         return jnp.exp(-0.1 * t) * jnp.maximum(10 - y[0], 0)
 
     model, dates = jp.Heston(5, 0.16, 0.9, 0.1, rate=0.1), np.arange(1, 51) / 200
-    sizes = {"paths": 2 * PATHS, "steps": 1}
+    sizes = {"paths": PATHS, "steps": 1}
     return jp.early_exercise(payoff, model, [spot, 0.0625], dates, key=c.KEY, **sizes)
 
 
@@ -110,23 +110,23 @@ def puts():
 
 def others():
     cases = [
-        (f"Max-call on {n}", max_call(n, 8 * PATHS), x) for n, x in MAX_CALLS.items()
+        (f"Max-call on {n}", max_call(n, 2 * PATHS), x) for n, x in MAX_CALLS.items()
     ]
     cases += [(f"Heston put at {S}", heston_put(S), x) for S, x in HESTON_PUTS.items()]
     rows = [(name, f"{x.value:.5f} ± {x.stderr:.5f}", true) for name, x, true in cases]
     c.table("Several factors", ["", "price", "reference"], [map(str, x) for x in rows])
 
 
-def quantlib_market(rate):
+def quantlib_market(rate, days):
     import QuantLib as ql
 
     today = ql.Settings.instance().evaluationDate = ql.Date(1, 1, 2025)
-    curve = ql.FlatForward(today, rate, ql.SimpleDayCounter())
+    curve = ql.FlatForward(today, rate, getattr(ql, days)())
     return ql, today, ql.YieldTermStructureHandle(curve)
 
 
 def against_quantlibs_swaption():
-    ql, today, curve = quantlib_market(LEVEL)
+    ql, today, curve = quantlib_market(LEVEL, "SimpleDayCounter")  # whole years
     year, days, calendar = ql.Period("1Y"), curve.dayCounter(), ql.NullCalendar()
     dates = [today + int(n) * year for n in YEARS]
     schedule = ql.Schedule(dates, calendar, ql.Unadjusted)
@@ -144,9 +144,9 @@ def against_quantlibs_swaption():
     c.table("A Bermudan swaption", ["price", "QuantLib's PDE"], [row])
 
 
-def race_with_quantlib(runs=16):
+def race_with_quantlib(runs=10):
     """Root mean square errors over seeds, so that the rule's loss counts too."""
-    ql, today, curve = quantlib_market(0.06)
+    ql, today, curve = quantlib_market(0.06, "Actual365Fixed")  # its quickest
     volatility = ql.BlackConstantVol(today, ql.NullCalendar(), 0.2, curve.dayCounter())
     process = ql.BlackScholesProcess(
         ql.QuoteHandle(ql.SimpleQuote(36)),
@@ -175,11 +175,10 @@ def race_with_quantlib(runs=16):
 
     pricers = {
         "jaxpoly, 4,096 paths": ours(2**12),
-        "jaxpoly, 65,536 paths": ours(2**16),
-        "QuantLib, 65,536 antithetic pairs": theirs(
-            "pr", 2**16, 2**13, antitheticVariate=True
+        "QuantLib, 32,768 antithetic pairs": theirs(
+            "pr", 2**15, 2**13, antitheticVariate=True
         ),
-        "QuantLib, 65,536 Sobol points": theirs("ld", 2**16, 2**14),
+        "QuantLib, 32,768 Sobol points": theirs("ld", 2**15, 2**14),
     }
     true, rows = bermudan_put(36, 0.06, 0.2, 40, np.arange(1, 51) / 50), []
     for name, price in pricers.items():

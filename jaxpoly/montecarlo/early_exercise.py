@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .. import _checks, _trees
-from .._compiler import from_order, stage, warn_if_differentiated
+from .._compiler import from_order, stage, warn_if_differentiated, warn_of_shared_draws
 from .._warnings import warn_of
 from ..engine.inputs import as_real, check_arguments
 from ..engine.problem import Problem
@@ -176,8 +176,9 @@ def _unfitted(
 
     if degree is None:
         degree = _degree(len(jax.eval_shape(regressors, *row)))
-    staged = stage(one_number, *row), stage(regressors, *row)
-    return ExerciseRule(*staged, dates, _checks.count("degree", degree))
+    pays, observes = stage(one_number, *row), stage(regressors, *row)
+    warn_of_shared_draws("The payoff", pays, lambda x: pays(*x), row)
+    return ExerciseRule(pays, observes, dates, _checks.count("degree", degree))
 
 
 def _degree(features: int) -> int:

@@ -114,6 +114,28 @@ def test_a_swaption():
 
 
 @slow
+@pytest.mark.heavy
+def test_the_hedge_adds_no_bias_to_paths_that_jump_and_stop():
+    """With exercise at the end alone, the price is a plain expectation."""
+    options = {"paths": 2**16, "steps": 4, "track": jp.Exit(lower=30.0), "key": KEY}
+
+    def knock_out(t, S, exit):
+        return jnp.where(t == 1, exit.inside * jnp.maximum(S - 34, 0), 0)
+
+    def prices(rate):
+        model = jp.JumpDiffusion(jp.GBM(0.06, 0.2), rate, lambda t, S, z, _: 0.9 * S)
+        last = lambda *x: knock_out(1, *jax.tree.map(lambda x: x[-1], x))  # noqa: E731
+        plain = jp.expectation(last, model, 36, 1, save_at=DATES, **options)
+        return plain, jp.early_exercise(
+            knock_out, model, 36, DATES, degree=2, **options
+        )
+
+    (plain, hedged), slopes = jax.jvp(prices, (1.0,), (1.0,))
+    assert abs(hedged.value - plain.value) < 3 * plain.stderr
+    np.testing.assert_allclose(slopes[1].value, slopes[0].value, rtol=0.04)
+
+
+@slow
 def test_memory_does_not_grow_with_the_paths_that_price():
     def temporary(paths):
         run = jax.jit(lambda x: put(x, paths=paths).value)
