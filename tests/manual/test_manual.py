@@ -13,8 +13,8 @@ import nbformat
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SELF_CONTAINED = {"README.md", "tutorial.md", "recipes.md"}  # in an empty folder
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+SELF_CONTAINED = {"README.md", "tutorial.md", "recipes"}  # run in an empty folder
 EXPECTED = {"treasury_bills.py": "no mean reversion", "devices.py": "in 1 processes"}
 PRINT_ARRAYS = """
 import jax
@@ -34,7 +34,13 @@ def _compile_sooner(monkeypatch):
 
 
 def name(path):
-    return path.name
+    return f"recipes/{path.name}" if path.parent.name == "recipes" else path.name
+
+
+def anchors(page):
+    """Those that GitHub gives the page's headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings}
 
 
 def blocks(page):
@@ -66,7 +72,7 @@ def run(script, folder, *arguments):
 @slow
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=name)
 def test_code_in_the_docs(page, tmp_path):
-    if page.name not in SELF_CONTAINED:
+    if not {page.name, page.parent.name} & SELF_CONTAINED:
         rows = "".join(f"2024-01-{day:02},{4 + day % 5 / 10}\n" for day in range(1, 32))
         (tmp_path / "DGS10.csv").write_text("DATE,DGS10\n" + rows)
         (tmp_path / "par-yields.csv").write_text("Date,10 Yr\n" + rows)
@@ -120,8 +126,12 @@ def test_api_page_is_current():
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_and_named_tests_exist(page):
     text = page.read_text("utf-8")
-    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for file, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", BLOCK.sub("", text)
+    ):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
     tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/*.py"))
     for test in re.findall(r"`(test_\w+)`", text):
         assert f"def {test}(" in tests
