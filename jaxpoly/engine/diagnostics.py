@@ -159,7 +159,7 @@ class Report(NamedTuple):
             return (
                 f"{opening} this method makes an oscillation grow as the equation does "
                 f'not, and the paths have the wrong law: {advice}. method="log_ode" '
-                "needs only about six steps to a period."
+                "and jaxpoly.Splitting(stages=4) need only about twelve to a period."
             )
         if self.stiff == self.unstable:
             advice += ', or else method="stabilised", which is made for such a drift'

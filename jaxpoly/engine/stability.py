@@ -9,7 +9,7 @@ told apart.
 - **Pumping.** The method adds a little energy to an oscillation at each step, as
   Euler's and Heun's do at any step size. That builds up until the mode's own damping
   or the end of the solve stops it. A nonlinear equation passes through states with no
-  damping without staying there, so this counts only if most probes show it.
+  damping but does not stay in them, so for it most probes must show this.
 """
 
 import math
@@ -27,9 +27,8 @@ from ..solvers.spectrum import eigenvalues, linearised
 from .scheme import Scheme
 
 # All of these are logarithms of a factor on a mode's amplitude.
-_DIVERGES = 0.01  # in one step, for a mode that should decay: Euler's at hλ = −2.01
 _ASTRAY = math.log(2)  # in one step, for a mode that oscillates or truly grows
-_PUMPED = 0.2  # in all, which adds a quarter to the variance of a noisy oscillation
+_BUILT_UP = 0.2  # over many steps, which adds a quarter to an oscillation's variance
 _ADVISED = 0.02  # likewise, at the number of steps that a warning advises
 
 _MOST_EXCESS = 2**30  # so that it fits an int32
@@ -59,7 +58,7 @@ class Verdict(NamedTuple):
 
     def overall(self) -> "Verdict":
         """That of many probes, in the light of each other. It has one `excess`."""
-        pumps = self.pumps & (2 * self.pumps.sum() > self.pumps.size)
+        pumps = self.pumps & (self.linear | (2 * self.pumps.sum() > self.pumps.size))
         unstable = self.diverges | pumps
         mildest = jnp.where(unstable, self.excess, jnp.inf).min()
         limit = jnp.where(self.linear, jnp.inf, _SPREAD * mildest)
@@ -86,16 +85,20 @@ def judge(scheme: Scheme, t: Array, h: Array, y: State, span: Array) -> Verdict 
         areas = silent(scheme.areas(h), h)
         if step := linearised(lambda y: scheme.advance(t - h / 2, h, y, areas), y):
             growth, slowest = jnp.log(abs(eigenvalues(step, x)).max()), true.max()
-            diverges &= growth > _DIVERGES / 2
-            pumps &= growth - slowest > _PUMPED / 2 * jnp.maximum(
-                abs(slowest), h / span
-            )
+            leak = jnp.maximum(abs(slowest), h / span)
+            diverges &= growth > _gradual(h, span) / 2
+            pumps &= growth - slowest > _BUILT_UP / 2 * leak
 
     # A mode outside the parabola may turn so slowly that it is not pumped.
-    width = jnp.maximum(_PARABOLA * abs(true), 2 * _PUMPED * h / span)
+    width = jnp.maximum(_PARABOLA * abs(true), 2 * _BUILT_UP * h / span)
     damped = (turn**2 <= width) & (true > -_STIFFEST) & (true < 1)
     linear = not reads(lambda y: jacobian(y)(x), y)[0]
     return Verdict(diverges, pumps, damped.all(), excess, jnp.array(linear))
+
+
+def _gradual(h: Array, span: Array) -> Array:
+    """The most that a step may add to a decaying mode: 1%, or less if it builds up."""
+    return jnp.minimum(0.01, _BUILT_UP * h / span)
 
 
 def _faults(
@@ -117,7 +120,8 @@ def _faults(
     )
     growth, *pumping = jnp.split(tried, len(trials))
 
-    slack = jnp.where(oscillates | (true > 0), _ASTRAY, _DIVERGES)
+    rounding = 4 * jnp.finfo(h.dtype).eps
+    slack = jnp.where(oscillates | (true > 0), _ASTRAY, _gradual(h, span) + rounding)
     diverges = ~(growth <= jnp.maximum(true, 0) + slack)
     diverges |= jnp.maximum(growth, 0) < true - _ASTRAY  # or it misses true growth
     # At h |λ| ≤ 1 every explicit method is stable on a mode that does not oscillate.
@@ -126,9 +130,9 @@ def _faults(
         return diverges.any(), jnp.array(False), excess.max()
 
     # A mode keeps what it gains for 1 / `leak` steps.
-    leak, rounding = jnp.maximum(abs(true), h / span), 4 * jnp.finfo(h.dtype).eps
+    leak = jnp.maximum(abs(true), h / span)
     pumped, quarter, eighth = pumping
-    pumps = oscillates & (pumped - rounding > jnp.maximum(_PUMPED * leak, true))
+    pumps = oscillates & (pumped - rounding > jnp.maximum(_BUILT_UP * leak, true))
     quarter, eighth = jnp.maximum(quarter, rounding), jnp.maximum(eighth, rounding)
     order = jnp.maximum(jnp.log2(quarter / eighth) - 1, 1)
     # The radians a step at which it would be pumped by `_ADVISED`, up to half of one.

@@ -42,8 +42,14 @@ def linearised(field: Callable[[State], State], y: State) -> Operator | None:
 
 
 def arbitrary(like: Vector) -> Vector:
-    """A fixed vector with a share of every mode."""
-    return jnp.asarray(np.random.default_rng(0).normal(size=like.shape), like.dtype)
+    """A fixed vector with a share of every mode.
+
+    No entry is small, lest a mode of one component be missed. The signs are mixed but
+    not evenly, since in a mean-field model the fastest mode may be a constant.
+    """
+    random = np.random.default_rng(0)
+    signs = random.choice([1, 1, -1], like.shape)
+    return jnp.asarray(signs * random.uniform(0.7, 1.3, like.shape), like.dtype)
 
 
 def spectral_radius(operator: Operator, like: Vector) -> Float[Array, ""]:

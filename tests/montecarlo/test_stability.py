@@ -113,7 +113,8 @@ def test_an_oscillation_that_is_pumped_slowly_and_the_advice():
         (Explicit(), 20_000, False),
         ("stabilised", 20_000, False),
         ("log_ode", 300, False),
-        ("log_ode", 1000, True),
+        ("log_ode", 2000, True),
+        (jp.Splitting(stages=4), 2000, True),
         (Symplectic(), 1000, True),
         (ImplicitEuler(), 100, True),
     ],
@@ -132,6 +133,20 @@ def test_each_method_on_the_oscillator(method, steps, sound):
 def test_the_default_method_is_right_on_the_oscillator():
     velocity = run(OSCILLATOR, [0, 0], 50, 1000, None, 1024).ys[:, -1, 1]
     assert_mean(velocity**2, SQUARED_VELOCITY)
+
+
+def test_divergence_that_builds_up_slowly():
+    at = judged(sde(lambda y: -y), 1.0, "euler")
+    assert at(2.002, 10_000).diverges
+    assert not at(2.002, 10).diverges | at(1.998, 10_000).diverges
+
+
+def test_one_stiff_component_among_many_is_not_missed():
+    def radius(i):
+        rates = jnp.ones(4096).at[i].set(1.25)
+        return spectrum.spectral_radius(lambda v: -rates * v, rates)
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(radius))(np.arange(64)), 1.25)
 
 
 def test_an_implicit_method_is_left_in_peace():
@@ -202,6 +217,7 @@ def test_no_alarm_on_chaos_or_true_growth(drift, y0, t1, steps):
     [
         *(solver_for(x, "commutative") for x in METHODS if x != "stabilised"),
         jp.Splitting(noise="general"),
+        jp.Splitting(stages=4),
         jp.LogODE(inner=diffrax.Bosh3(), substeps=3),
     ],
 )
