@@ -162,7 +162,7 @@ def test_in_diffrax_with_reverse_mode_on_a_drift_that_stiffens():
         )
         y0, saved = (1.0, 2.0, 0.0), diffrax.SaveAt(ts=[0.777, 1])
         ys = diffrax.diffeqsolve(
-            terms, jp.Stabilised(), 0, 1, 1 / 256, y0, saveat=saved
+            terms, jp.Stabilised(), 0, 1, 1 / 256, y0, saveat=saved, max_steps=256
         ).ys
         areas = path.evaluate(0, 1, use_levy=True)
         return ys[2][-1], (1 + areas.W / 2 + areas.H, ys[1][0] - pull * ys[0][0])
