@@ -49,20 +49,21 @@ def ours(equation, paths=PATHS, **options):
     )
 
 
-def compare(title, equations, paths=PATHS, rounds=8):
+def compare(title, equations, paths=PATHS, rounds=8, method=None):
     rows = []
     for name, equation in equations.items():
         calls = {
             "plain": functools.partial(plain_euler(equation, paths, STEPS), KEY),
-            "default": ours(equation, paths),
+            "default": ours(equation, paths, method=method),
             "euler": ours(equation, paths, method="euler"),
         }
         plain, default, euler = c.race(calls, rounds).values()
         times = (1e9 * t.best / (paths * STEPS) for t in (plain, default, euler))
         ratios = default.best / plain.best, euler.best / plain.best
         rows.append((name, *times, *ratios, default.first))
-    header = ["", "plain, ns", "default, ns", "euler, ns"]
-    header += ["default ÷ plain", "euler ÷ plain", "first call, s"]
+    label = method or "default"
+    header = ["", "plain, ns", f"{label}, ns", "euler, ns"]
+    header += [f"{label} ÷ plain", "euler ÷ plain", "first call, s"]
     c.table(f"{title}, {paths:,} paths of {STEPS} steps", header, rows)
 
 
@@ -71,9 +72,13 @@ def large():
     neural = Equation(
         lambda t, y, args: network(y), lambda t, y, args: 0.2 * y, jnp.ones(4)
     )
-    compare("Correlated assets", {n: assets(n) for n in (10, 20, 50)}, 8192, 3)
+    compare(
+        "Correlated assets", {n: assets(n) for n in (10, 20, 50)}, 8192, 3, "log_ode"
+    )
     chains = {f"chain of {n:,}": chain(n) for n in (10, 100, 1000)}
-    compare("Large states", chains | {"network, 2 × 32 units": neural}, 1024, 4)
+    compare(
+        "Large states", chains | {"network, 2 × 32 units": neural}, 1024, 4, "log_ode"
+    )
 
 
 def options():
