@@ -4,6 +4,7 @@
 """
 
 import functools
+import itertools
 import sys
 
 import diffrax
@@ -32,22 +33,30 @@ def best(calls, rounds=5):
 def saves():
     """Each path has its own start, so the gradient is taken in reverse."""
 
-    def gradient(paths, count):
+    def ours(count, sigma, starts):
         ts = np.linspace(0, 10, count + 1)[1:]
-        options = {"paths": paths, "steps": count, "save_at": ts, "method": "euler"}
+        options = {"steps": count, "save_at": ts, "method": "euler"}
+        model, y0 = double_well(sigma), jp.PerPath(starts)
+        return jp.simulate(model, y0, 10, key=KEY, paths=len(starts), **options).ys
 
-        def loss(sigma, starts):
-            model, y0 = double_well(sigma), jp.PerPath(starts)
-            return jnp.mean(jp.simulate(model, y0, 10, key=KEY, **options).ys ** 2)
+    def plain(count, sigma, starts):
+        def step(y, w):
+            y += h * (y - y**3) + sigma * w
+            return y, y
 
-        run = jax.jit(jax.grad(loss, (0, 1)))
+        h = 10 / count
+        ws = h**0.5 * jax.random.normal(KEY, (count, len(starts)))
+        return lax.scan(step, starts, ws)[1]
+
+    def gradient(solve, paths, count):
+        run = jax.jit(jax.grad(lambda *x: jnp.mean(solve(count, *x) ** 2), (0, 1)))
         return functools.partial(run, 0.7, jnp.linspace(-1, 1, paths))
 
     rows = []
-    for paths in (64, 1024):
-        few, many = best({n: gradient(paths, n) for n in (500, 5000)}, 3)
-        rows.append((paths, 1e3 * few, 1e3 * many, many / few))
-    header = ["paths", "500 saves, ms", "5,000 saves, ms", "ratio"]
+    for paths, solve in itertools.product((128, 1024), (ours, plain)):
+        few, many = best({n: gradient(solve, paths, n) for n in (500, 5000)}, 4)
+        rows.append((paths, solve.__name__, 1e3 * few, 1e3 * many, many / few))
+    header = ["paths", "", "500 saves, ms", "5,000 saves, ms", "ratio"]
     c.table("A reverse-mode gradient, with a save at every step", header, rows)
 
 
