@@ -108,8 +108,15 @@ class Random(AbstractSampler):
         def normals(seed: Array, region: int = 0) -> Array:
             return barrier(box_muller(*self._words(seed, k, region), h.dtype)[0])
 
+        def part(seed: Array) -> Array:
+            """Rows like W, if even in number, take both normals of each pair."""
+            if seed.ndim <= self.seed.ndim or len(seed) % 2:
+                return normals(seed)
+            words = barrier(self._words(seed[: len(seed) // 2], k))
+            return jnp.concatenate(barrier(box_muller(*words, h.dtype)))
+
         K = normals(self.seed, _K_REGION) if self.has_K else None
-        return {"K": K, "parts": jax.tree.map(normals, self.part_seeds)}
+        return {"K": K, "parts": jax.tree.map(part, self.part_seeds)}
 
     def draw(
         self, k: Array, h: Array, memory: None, barrier: Barrier
