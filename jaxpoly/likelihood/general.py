@@ -64,13 +64,12 @@ class General(Parametrisation):
         for i, label in enumerate(self.labels):
             if label:
                 names = _elements({label: np.zeros(np.shape(leaves[i]))})
-                leaves[i] = make([values[name] for name in names], leaves[i])
+                new, old = [values[name] for name in names], leaves[i]
+                leaves[i] = int(new[0]) if _is_count(new, old) else make(new, old)
         return structure.unflatten(leaves)
 
     def _traced(self, theta: Array) -> AbstractModel:
         def make(values: list, old: Any) -> Any:
-            if _is_count(values, old):
-                return int(values[0])
             return jnp.array(values, theta.dtype).reshape(np.shape(old))
 
         values = dict(zip(self.names, theta, strict=True)) | self.fixed
@@ -124,8 +123,6 @@ class General(Parametrisation):
 
     def model(self, parameters: Mapping[str, float]) -> AbstractModel:
         def make(values: list, old: Any) -> Any:
-            if _is_count(values, old):
-                return int(values[0])
             if np.ndim(old):
                 return jnp.array(values).reshape(np.shape(old))
             return _trees.as_float(values[0]) if eqx.is_array(old) else values[0]
