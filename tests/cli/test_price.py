@@ -42,7 +42,19 @@ def test_price(cli):
     assert Path("prices.png").read_bytes().startswith(b"\x89PNG")
     loan = report["caplet"]["value"] - report["floorlet"]["value"]
     near, far = report["bonds"]["value"]
+    assert not np.any([report[x]["unreliable"] for x in ("call", "put", "caplet")])
     assert loan == pytest.approx(near - 1.015 * far, abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("always")
+def test_an_option_that_no_path_reaches_is_warned_of(capsys, monkeypatch):
+    monkeypatch.setattr(products, "_PRODUCTS", [products._options])
+    assert (
+        main(["price", "--strike", "0.0001", "--paths", "64", "--steps", "4", "--json"])
+        == 0
+    )
+    assert "error bars of call, put cannot" in capsys.readouterr().err
 
 
 @pytest.mark.slow

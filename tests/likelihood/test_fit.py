@@ -25,6 +25,12 @@ def histories(times, paths):
     return np.asarray(result.ys)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _optimised():
+    """Other tests leave the likelihood compiled without optimising, 5 times slower."""
+    newton._derivatives.clear_cache()
+
+
 @pytest.fixture(scope="module")
 def many():
     return histories(DT * np.arange(STEPS + 1), 200)
