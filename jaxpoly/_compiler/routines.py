@@ -170,10 +170,8 @@ class _Jacobian:
             raise Unsuitable("one of its operations gives both a value and a tangent")
         self._sums, rest = eliminated(graph, tangents, outputs[m:], dtype)
         self._linear = sorted({*self._sums, *rest}.difference(inputs))
-        edges = (edge for terms in self._sums.values() for edge in terms.values())
-        read = {
-            x for each in (*edges, *(graph.operands[x] for x in rest)) for x in each
-        }
+        read = [x for terms in self._sums.values() for y in terms.values() for x in y]
+        read += [x for node in rest for x in graph.operands[node]]
         self._read = sorted({*read, *outputs} - tangents - {None})
         size = len(graph.needed(self._read))
         if size > _MOST_SWEEPS * min(len(sweep), _MOST_OPERATIONS):
@@ -283,11 +281,12 @@ def _pruned(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
     sources = routine.sources(outputs)
     reads = [x in sources for x in inputs]
     axes = tuple(tuple(compress(each, reads)) for each in axes)
-    return reads, equation.replace(
+    pruned = equation.replace(
         invars=list(compress(equation.invars, reads)),
         outvars=list(compress(equation.outvars, used)),
         params={"call": _Call(routine, sources, outputs, axes)},
-    ) if outputs else None
+    )
+    return reads, pruned if outputs else None
 
 
 def _run(*values: Array, call: _Call) -> list[Array]:
