@@ -12,6 +12,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from .._math.barrier import fusion_barrier
@@ -73,13 +74,18 @@ class Kernels:
 
         # Each kernel would compute the shared scalars again, which is slow to compile.
         compute(graph.needed(self._shared))
-        store([x for x in self._shared if not jnp.ndim(values[x])])
+        store([x for x in self._shared if _is_number(values[x])])
         for kernel in self._kernels:
             compute(kernel.body)
             if len(kernel.outputs) > 1 or kernel.outputs[0] in self._stored:
                 store(kernel.outputs)
         compute(graph.needed(self._outputs))
         return [values[node] for node in self._outputs]
+
+
+def _is_number(x: Any) -> bool:
+    """Whether it is a scalar, and not a random key."""
+    return not x.ndim and not jnp.issubdtype(x.dtype, jax.dtypes.extended)
 
 
 class _Cutter:

@@ -54,6 +54,13 @@ AWKWARD = {
         name: lambda y, name=name: OPERATIONS[name](0.7, y)
         for name in ("random", "boolean product", "guard", "reference", "nothing")
     },
+    "a key that a path alters": lambda y: (
+        y
+        * jnp.cos(2.0)
+        * jax.random.uniform(
+            jax.random.fold_in(jax.random.key(0), (9 * y[0]).astype(int)), y.shape
+        )
+    ),
     "a function applied in place": lambda y: y.at[0].apply(jnp.tanh),
     "a long loop with a guard": loop_with_a_guard,
     "a loop of no turns": lambda y: lax.scan(lambda y, _: (-y, None), y, length=0)[0],
