@@ -247,9 +247,9 @@ def _saved(
 ) -> PyTree:
     """`rows`, with `state` written at `edge` if it is `due`, which each is just once.
 
-    Its tangent is added to the row, where it might be written over it. The transpose of
-    writing clears the row, for which XLA copies them all, and so reverse mode would be
-    quadratic in the saved times. The transpose of adding only reads.
+    The tangent is added to the row's, which is still zero, and not written over it. The
+    transpose of writing clears the row, for which XLA copies them all, so reverse mode
+    would be quadratic in the saved times. The transpose of adding only reads.
     """
     return write(rows, state, edge, due)
 
