@@ -112,8 +112,8 @@ class Random(AbstractSampler):
             """Rows like W, if even in number, take both normals of each pair."""
             if seed.ndim <= self.seed.ndim or len(seed) % 2:
                 return normals(seed)
-            words = barrier(self._words(seed[: len(seed) // 2], k))
-            return jnp.concatenate(barrier(box_muller(*words, h.dtype)))
+            radial, angular = barrier(self._words(seed[: len(seed) // 2], k))
+            return jnp.concatenate(barrier(box_muller(radial, angular, h.dtype)))
 
         K = normals(self.seed, _K_REGION) if self.has_K else None
         return {"K": K, "parts": jax.tree.map(part, self.part_seeds)}
