@@ -130,7 +130,9 @@ def test_the_hedge_adds_no_bias_to_paths_that_jump_and_stop():
             knock_out, model, 36, DATES, degree=2, **options
         )
 
-    (plain, hedged), slopes = jax.jvp(prices, (1.0,), (1.0,))
+    # A landing beyond the barrier is a jump in the payoff, though the rate moves none.
+    with pytest.warns(jp.SimulationWarning, match="payoff or a tracker jumps"):
+        (plain, hedged), slopes = jax.jvp(prices, (1.0,), (1.0,))
     assert abs(hedged.value - plain.value) < 3 * plain.stderr
     np.testing.assert_allclose(slopes[1].value, slopes[0].value, rtol=0.04)
 
