@@ -82,9 +82,14 @@ def jumps():
     )
 
 
-def exits(drift, args, sigma, track, t1, paths):
+def exits(drift, args, sigma, track, t1, paths, method=None):
     model = jp.SDE(drift, lambda t, y, _: sigma + 0 * y, args, calculus="ito")
-    sizes = {"paths": paths, "steps": round(t1 / 0.05), "sampler": "sobol"}
+    sizes = {
+        "paths": paths,
+        "steps": round(t1 / 0.05),
+        "sampler": "sobol",
+        "method": method,
+    }
     both = lambda ys, exit: [exit.upper[-1], exit.time[-1]]  # noqa: E731
     return jp.expectation(both, model, 0, t1, key=KEY, track=track, **sizes)
 
@@ -107,7 +112,9 @@ def lookback_formula(p):
 def paths():
     yield from rows(
         ("Exit above", "Its mean time", "The side's slope in the drift", "The time's"),
-        lambda mu: exits(lambda t, y, mu: mu + 0 * y, mu, 1, jp.Exit(-1, 1), 8, 2**18),
+        lambda mu: exits(
+            lambda t, y, mu: mu + 0 * y, mu, 1, jp.Exit(-1, 1), 6, 2**20, "euler"
+        ),
         lambda mu: jnp.stack([jax.nn.sigmoid(2 * mu), jnp.tanh(mu) / mu]),
         1.0,
     )

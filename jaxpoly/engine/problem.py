@@ -91,8 +91,8 @@ class Problem(eqx.Module):
             model, method, times, first, track, pathwise=pathwise
         )
         timed = functools.partial(self.dynamics.depends_on_time, first)
-        # A tracker may sum over all the steps, however soon the state forgets them.
-        self.times = check_resolution(times, self.steps, timed, judged=track is None)
+        judged = not self.dynamics.accumulates
+        self.times = check_resolution(times, self.steps, timed, judged)
         self.y0 = start_if_commuting(self.dynamics, model, y0, times)
         if not _checks.is_traced((model, y0)):
             method = method or model.default_method

@@ -23,9 +23,9 @@ PROBES = 64  # enough that a quarter of them never meet a zero of the drift by c
 
 
 def is_long(problem: Problem) -> bool:
-    """Whether the run needs judging. One with trackers is held to the first bound."""
-    plain = problem.dynamics.tracking.track is None
-    return plain and problem.times.t0.dtype == np.float32 and problem.steps > MANY_STEPS
+    """Whether the run needs judging. One that accumulates has the first bound."""
+    is_single = problem.times.t0.dtype == np.float32
+    return is_single and problem.steps > MANY_STEPS and not problem.dynamics.accumulates
 
 
 def judged(problem: Problem, own: list, probes: Probes) -> Bool[Array, " 2"]:

@@ -23,8 +23,9 @@ from .noise import Noise, noise_like
 from .plan import Plan
 from .problem import Problem
 from .repeated_times import with_repeated_times
+from .replay import History, Schedule
 from .samplers import Given
-from .step import Carry, Dynamics, History, Schedule
+from .step import Carry, Dynamics
 from .steppers import AbstractStepper, Recording, Stepper
 from .times import Times
 

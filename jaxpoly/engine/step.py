@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._checks import is_traced
@@ -53,23 +51,6 @@ class Carry(NamedTuple):
         return None if self.stop is None else self.stop.stopped
 
 
-class Schedule(NamedTuple):
-    """Every step's start since t0 and length, whether it is live (None if all are), and
-    the number of steps by each saved time."""
-
-    t: Array
-    h: Array
-    live: Array | None
-    saved: Array
-
-
-class History(NamedTuple):
-    """What a path carried at the start and after every step, and every step's noise."""
-
-    carries: Carry
-    noise: Noise
-
-
 class Dynamics(eqx.Module):
     """A model, a method and trackers, as the map from one `Carry` to the next.
 
@@ -91,6 +72,11 @@ class Dynamics(eqx.Module):
     def noise(self) -> Noise:
         """The shapes of the noise that a step needs."""
         return noise_like(self.scheme.like, self.scheme.parts | self.tracking.parts)
+
+    @property
+    def accumulates(self) -> bool:
+        """Whether a tracker or a clock may sum over steps that the state forgets."""
+        return self.tracking.track is not None or self.jumps is not None
 
     def depends_on_time(self, y0: State) -> bool:
         """Whether the fields or a tracker read t."""
@@ -186,27 +172,6 @@ class Dynamics(eqx.Module):
         fields: Any = None  # such trackers were traced with their own
         step = Step(fields, self.t0 + elapsed, h, y0, y1, noise.areas(h), self.t0)
         return chosen(stopped, carried, self.tracking.users.update(carried, step))
-
-    def replayed(self, carried: PyTree, schedule: Schedule, history: History) -> PyTree:
-        """`carried` at the saved times, with the user's trackers run on the history."""
-
-        def step(before: PyTree, inputs: tuple) -> tuple[PyTree, PyTree]:
-            (t, h, live), path = inputs
-            after = self.user_updates((before, *path), t, h)
-            after = after if live is None else chosen(live, after, before)
-            return after, after
-
-        def part(tree: PyTree, index: Any) -> PyTree:
-            return jax.tree.map(lambda x: x[index], tree)
-
-        ys, stopped = history.carries.y, part(history.carries.stopped, np.s_[:-1])
-        start = self.tracking.users.start(self.t0, part(ys, 0))
-        path = part(ys, np.s_[:-1]), part(ys, np.s_[1:]), history.noise, stopped
-        end, rows = lax.scan(step, start, (schedule[:3], path))
-        if len(schedule.saved) == 1:
-            return self.tracking.with_users(carried, part(end, None))
-        rows = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), start, rows)
-        return self.tracking.with_users(carried, part(rows, schedule.saved))
 
 
 def build_dynamics(

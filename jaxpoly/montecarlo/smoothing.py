@@ -30,6 +30,7 @@ from ..engine.blocks import Block
 from ..engine.diagnostics import Report
 from ..engine.plan import Plan
 from ..engine.problem import Problem
+from ..engine.replay import replayed
 from ..engine.samplers import Random
 from ..engine.solution import Solution, solve, solve_with_history
 from .bandwidth import PILOT_AXIS, Measured, Replayed
@@ -218,7 +219,7 @@ def _functional(shared: PyTree, path: PyTree) -> PyTree:
     (payoff, dynamics, schedule), (ys, carried, own, history) = shared, path
     dynamics = dynamics.of_path(own)
     if history is not None:
-        carried = dynamics.replayed(carried, schedule, history)
+        carried = replayed(dynamics, carried, schedule, history)
     return payoff(ys, jax.vmap(lambda _, x: dynamics.tracking.value(x))(ys, carried))
 
 
