@@ -101,7 +101,7 @@ def test_strong_order_one_against_heuns_method_inside_the_cells():
 
     So the reference uses no area. The path lacks a little, which costs no order.
     """
-    options = {"paths": 32, "cells": 256, "levy_area": WITH_A}
+    options = {"paths": 256, "cells": 256, "levy_area": WITH_A}
     exact, steps = solve(NETWORK, diffrax.Heun(), 4096, **options), [8, 16, 32, 64]
     errors = [rms(solve(NETWORK, GENERAL, n, **options) - exact) for n in steps]
     assert order(steps, errors) > 0.9
