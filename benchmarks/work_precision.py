@@ -225,7 +225,7 @@ def picture():
 
     def cell(seconds, error):
         steps = steps_needed(error)
-        return f"{steps:,} in {float(f'{1e3 * seconds * steps:.2g}'):,g}"
+        return f"{float(f'{1e3 * seconds * steps:.2g}'):,g} ({steps:,})"
 
     rows = [
         (
@@ -234,7 +234,7 @@ def picture():
         )
         for name in names
     ]
-    c.table("Steps and milliseconds to 1e-5", ["", *CASES], rows)
+    c.table("Milliseconds to 1e-5, with the steps", ["", *CASES], rows)
 
 
 def duel(key, names):

@@ -54,3 +54,14 @@ def _shown(tree: Any) -> str:
         return isinstance(x, eqx.Module) or callable(x)
 
     return repr(jax.tree.map(leaf, tree, is_leaf=whole))
+
+
+@dataclasses.dataclass(frozen=True)
+class Label:
+    """Text for a static field, which is no part of the pytree's structure.
+
+    All labels are equal, so results that differ in one can still be mapped together. A
+    jitted function that hands its argument back gives it the label that it first saw.
+    """
+
+    text: str | None = dataclasses.field(default=None, compare=False)

@@ -37,8 +37,8 @@ def simulate(
     method: Annotated[
         str | None,
         Option(
-            help="log_ode, splitting, parabola_ode, linear, milstein or euler; or the "
-            "family's own exact or matched.",
+            help="log_ode, splitting, stabilised, parabola_ode, linear, milstein or "
+            "euler; or the family's own exact or matched.",
             show_default="the model's own best",
         ),
     ] = None,

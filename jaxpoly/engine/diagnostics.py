@@ -39,7 +39,8 @@ _ROUNDED = (
     'jax.config.update("jax_enable_x64", True).'
 )
 _REMEDIES = (
-    f"More steps cure an overflow. If the diffusion has a square root, {_ON_ROOTS}."
+    "More steps cure an overflow, and jaxpoly.Exit stops a path at a barrier. If the "
+    f"diffusion has a square root, {_ON_ROOTS}."
 )
 
 

@@ -68,7 +68,7 @@ def derivative(
         (value, batches), plain = jacobian(values, has_aux=True)(x)
         stderr, counts = jax.tree.map(batch_stderr, batches), plain.unreliable
         unreliable = None if counts is None else jax.tree.map(_repeated, counts, value)
-        return Estimate(value, stderr, batches, unreliable, method=plain.method)
+        return Estimate(value, stderr, batches, unreliable, _method=plain._method)
 
     return differentiated
 

@@ -26,7 +26,7 @@ from .exercise_rule import BrownianMotion, ExerciseRule, fitted
 from .expectation import expected
 from .multilevel.search import MAX_WORK, sizes, to_tolerance
 from .simulate import all_paths
-from .smoothing import _roughness
+from .smoothing import roughness_of
 
 _FIT_PATHS = 2**13, 2**16  # the fewest and the most, by default
 _FIT_STEPS = 64  # with a tolerance; a bias in the rule costs the price only its square
@@ -131,7 +131,10 @@ def early_exercise(
         estimate = to_tolerance(rule, problem, model, steps, tolerance, max_work)
     else:
         limits = [(2, _AT_SECOND_ORDER)]
-        if _checks.is_traced((problem, rule)) and _roughness(problem, rule).order == 1:
+        if (
+            _checks.is_traced((problem, rule))
+            and roughness_of(problem, rule).order == 1
+        ):
             limits = [(1, _AT_JUMPS)]
         estimate = expected(*warn_if_differentiated((rule, problem), limits), 1.0)
     return _doubted_if_few(estimate, paying, rule) if len(dates) > 1 else estimate

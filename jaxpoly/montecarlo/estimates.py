@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .. import _checks
 from .._compiler import compiled, fusion_barrier
-from .._printing import Printed
+from .._printing import Label, Printed
 from .._trees import nan_unless
 from .._warnings import warn_of
 from ..engine.blocks import Block
@@ -42,7 +42,6 @@ class Estimate(Printed):
         paths: The `paths` to go with them.
         levels: The steps and paths of each term in the sum that made `value`.
         work: The steps of all the paths that were run, trials included.
-        method: The name of the method that was used, or of its class.
     """
 
     value: PyTree[Float[Array, "*shape"]]
@@ -55,8 +54,13 @@ class Estimate(Printed):
     paths: int | None = eqx.field(default=None, static=True)
     levels: tuple[tuple[int, int], ...] | None = eqx.field(default=None, static=True)
     work: int | None = eqx.field(default=None, static=True)
-    method: str | None = eqx.field(default=None, static=True)
+    _method: Label = eqx.field(default=Label(), static=True, repr=False)
     _tails: Any = eqx.field(default=None, repr=False)  # kept until `judged`
+
+    @property
+    def method(self) -> str | None:
+        """The name of the method that was used, or of its class."""
+        return self._method.text
 
 
 def batch_stderr(batches: Float[Array, "batches *shape"]) -> Float[Array, "*shape"]:
@@ -221,7 +225,9 @@ def _estimate(
     value, stderr, batches = nan_unless(report.failed == 0, whole)
     unreliable = jax.tree.map(lambda x: jnp.full_like(x, report.unreliable), value)
     tails = [(x.squares, x.largest) for x in leaves]
-    found = Estimate(value, stderr, batches, unreliable, method=method, _tails=tails)
+    found = Estimate(
+        value, stderr, batches, unreliable, _method=Label(method), _tails=tails
+    )
     return found, report
 
 

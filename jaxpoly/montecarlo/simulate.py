@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .. import _checks, _trees
 from .._compiler import compiled
-from .._printing import Printed
+from .._printing import Label, Printed
 from .._warnings import warn_of
 from ..engine.blocks import Block
 from ..engine.diagnostics import Report
@@ -41,7 +41,6 @@ class Paths(Printed):
             fault that makes the method wrong: a diffusion that jumps or has a guarded
             root, or an unstable step. If it is above zero, trust none of the paths.
         tracked: A pytree like `track`, with values of shape (paths, saves, ...).
-        method: The name of the method that was used, or of its class.
     """
 
     ts: Float[Array, " saves"]
@@ -49,7 +48,12 @@ class Paths(Printed):
     failed: Int[Array, ""]
     unreliable: Int[Array, ""]
     tracked: PyTree[Array] = None
-    method: str | None = eqx.field(default=None, static=True)
+    _method: Label = eqx.field(default=Label(), static=True, repr=False)
+
+    @property
+    def method(self) -> str | None:
+        """The name of the method that was used, or of its class."""
+        return self._method.text
 
 
 def simulate(
@@ -128,8 +132,8 @@ def simulate(
     warn_of(report.sentences(paths, steps))
     ts = _trees.as_times(t1 if save_at is None else save_at)
     ts = jnp.asarray(ts, problem.times.t0.dtype)
-    method = problem.dynamics.scheme.method
-    return Paths(ts, ys, report.failed, report.unreliable, tracked, method)
+    label = Label(problem.dynamics.scheme.method)
+    return Paths(ts, ys, report.failed, report.unreliable, tracked, label)
 
 
 def all_paths(

@@ -69,7 +69,7 @@ def smoothed_average(
     problem: Problem, payoff: Callable, smoothing: float
 ) -> tuple[Estimate, Report]:
     """`average` of a staged payoff, for inputs that may be being differentiated."""
-    rough = _roughness(problem, payoff)
+    rough = roughness_of(problem, payoff)
     problem, payoff = warn_if_differentiated((problem, payoff), rough.limits)
     if not rough.order:
         return average(sample_payoffs, problem, payoff)
@@ -83,7 +83,7 @@ class _Static(eqx.Module):
 
 
 @by_structure
-def _roughness(problem: Problem, payoff: Callable) -> _Roughness:
+def roughness_of(problem: Problem, payoff: Callable) -> _Roughness:
     def examine(problem: Problem, payoff: Callable) -> _Static:
         dynamics, y0 = problem.dynamics, problem.first_start
         outer = _switches((payoff, dynamics, None), _path_like(problem))

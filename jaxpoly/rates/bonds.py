@@ -138,10 +138,14 @@ def _discounts(shifted: Any, ys: Array, integrals: Array) -> Array:
     return jnp.exp(-integrals if shifted is None else shifted - integrals)
 
 
-@jax.jit
 def _grown(prices: Estimate, exponent: Array) -> Estimate:
-    factor = jnp.exp(exponent)
-    return jax.tree.map(lambda x: x * jnp.broadcast_to(factor, x.shape), prices)
+    arrays, structure = jax.tree.flatten(prices)  # since `jit` may swap equal labels
+    return structure.unflatten(_times_exp(arrays, exponent))
+
+
+@jax.jit
+def _times_exp(arrays: list[Array], exponent: Array) -> list[Array]:
+    return [x * jnp.broadcast_to(jnp.exp(exponent), x.shape) for x in arrays]
 
 
 class YieldCurve(Printed):

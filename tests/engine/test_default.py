@@ -114,3 +114,15 @@ def test_four_stages_follow_the_exact_path_and_its_derivative():
 def test_other_numbers_of_stages_are_refused():
     with pytest.raises(ValueError, match="stages must be 2 or 4"):
         jp.Splitting(stages=3)
+
+
+def test_results_of_different_methods_are_pytrees_of_one_structure():
+    def structure(method):
+        sizes = {"key": KEY, "paths": 8, "steps": 1, "method": method}
+        model = jp.IGBM(0.1, 0.04, 0.6)
+        paths = jax.eval_shape(lambda: jp.simulate(model, 1, 1, **sizes))
+        mean = jax.eval_shape(lambda: jp.expectation(lambda y: y, model, 1, 1, **sizes))
+        assert paths.method == mean.method == method
+        return jax.tree.structure((paths, mean))
+
+    assert structure("euler") == structure("log_ode")

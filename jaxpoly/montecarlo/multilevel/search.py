@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from ... import _checks
 from ..._compiler import inside_jit
+from ..._printing import Label
 from ..._progress import bar
 from ..._warnings import warn_of
 from ...engine.diagnostics import NOTHING_TO_REPORT, Report
@@ -312,7 +313,7 @@ class _Search:
             * math.ceil(min(hierarchy.plain_paths(chosen), _MOST_PATHS) / _PILOT),
             levels=tuple(levels),
             work=int(self.spent),
-            method=self.problem.dynamics.scheme.method,
+            _method=Label(self.problem.dynamics.scheme.method),
         ), report
 
 
