@@ -36,9 +36,15 @@ def arguments(node):
     return f"({ast.unparse(node.args)})"
 
 
-def constructor(cls, methods):
-    if "__init__" in methods:
-        return arguments(methods["__init__"])
+def methods_of(cls):
+    node = ast.parse(inspect.getsource(cls)).body[0]
+    return {x.name: x for x in node.body if isinstance(x, ast.FunctionDef)}
+
+
+def constructor(cls):
+    for base in cls.__mro__:
+        if base.__module__.startswith("jaxpoly") and "__init__" in methods_of(base):
+            return arguments(methods_of(base)["__init__"])
     if not dataclasses.is_dataclass(cls):
         fields = (f"{x}=None" if x in cls._field_defaults else x for x in cls._fields)
         return f"({', '.join(fields)})"
@@ -52,7 +58,8 @@ def constructor(cls, methods):
             if callable(factory)
             else repr(field.default)
         )
-        parts.append(f"{field.name}={default}")
+        required = field.default is factory is dataclasses.MISSING
+        parts.append(field.name if required else f"{field.name}={default}")
     return f"({', '.join(parts)})"
 
 
@@ -62,10 +69,9 @@ def entry(item):
     if isinstance(node, ast.FunctionDef):
         signature = arguments(node)
     else:
-        methods = {x.name: x for x in node.body if isinstance(x, ast.FunctionDef)}
         bare = item in RESULTS or issubclass(item, Warning)
-        signature = "" if bare else constructor(item, methods)
-        for name, method in methods.items():
+        signature = "" if bare else constructor(item)
+        for name, method in methods_of(item).items():
             doc = ast.get_docstring(method)
             if doc and (name == "__call__" or name[0] != "_"):
                 is_property = "property" in "".join(

@@ -1,5 +1,6 @@
 """The fusion barrier: an identity that makes XLA compute its operand once."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -52,15 +53,18 @@ def _store_on_cpu(*values: Array) -> Sequence[Array]:
 
 
 def _in_one_kernel(values: Sequence[Array]) -> Sequence[Array]:
-    """Only a reduction can have many outputs, so each value is the last of two rows.
+    """Only a reduction can have many outputs, so each value is summed with a zero.
 
-    Such a kernel runs on one core, which suits scalars alone.
+    Such a kernel runs on one core, which suits scalars alone. XLA refuses one that
+    mixes precisions, so each dtype has its own.
     """
-    zeros = [np.zeros((), x.dtype) for x in values]
-    rows = [
-        lax.pad(x[None], z, [(1, 0, 0)]) for x, z in zip(values, zeros, strict=True)
-    ]
-    return lax.reduce(rows, zeros, lambda _, later: later, [0])
+    sums = {}
+    for dtype in dict.fromkeys(x.dtype for x in values):
+        zero = np.array(-0.0).astype(dtype)  # which, unlike +0, changes no sign
+        rows = [lax.pad(x[None], zero, [(1, 0, 0)]) for x in values if x.dtype == dtype]
+        add = functools.partial(jax.tree.map, jnp.add)
+        sums[dtype] = iter(lax.reduce(rows, [zero] * len(rows), add, [0]))
+    return [next(sums[x.dtype]) for x in values]
 
 
 def _barrier(values: T) -> T:

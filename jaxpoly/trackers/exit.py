@@ -54,8 +54,6 @@ class Exit(AbstractBarriers, AbstractStopper):
 
     _survival: Any = eqx.field(default=None, repr=False)
 
-    __init__ = AbstractBarriers.__init__
-
     def specialised(self, scheme: Scheme) -> Self:
         survival = Survival(self.lower, self.upper, self.of).specialised(scheme)
         return replaced(self, _survival=survival)

@@ -55,6 +55,12 @@ CASES = {
         (0, 0, 1),
         y0=[1, Y0],
     ),
+    "JumpDiffusion": Case(
+        jp.JumpDiffusion(
+            jp.Vasicek(A, B, SIGMA / 2), 0.75, lambda t, y, z, _: y + SIGMA * z
+        ),
+        (1, 0, 0),
+    ),
     "outsider": Case(Pearson(*jnp.array([A, B, SIGMA])), (1, 0, 1)),
 }
 SOLVERS = {name: name for name in METHODS} | {"outsider": Midpoint(), "own": None}

@@ -53,7 +53,7 @@ def test_memory_does_not_grow_with_the_steps():
         call = jax.jit(lambda key: run(jp.Integral(), key=key, steps=steps, paths=1024))
         return call.lower(KEY).compile().memory_analysis().temp_size_in_bytes
 
-    assert temporaries(10_000) < 1024 * 8 * 50
+    assert temporaries(100_000) < 1024 * 8 * 200  # some steps' noise is drawn ahead
 
 
 def test_a_nan_in_a_tracker_is_a_failed_path():

@@ -87,7 +87,8 @@ class Differences(NamedTuple):
                 clear = self._is_clear(level)
                 size = np.where(clear, abs(difference.mean), 1)
                 seen = np.minimum(abs(above.mean) / size, 1)
-                noise = (above.variance + ratio**2 * difference.variance) / size**2
+                # Divided twice, since the square of a tiny size would underflow.
+                noise = (above.variance + ratio**2 * difference.variance) / size / size
                 moved = ratio + (seen - ratio) / (1 + noise / _RATIO_SPREAD**2)
                 ratio = np.where(clear, moved, np.maximum(ratio, (ratio + 0.5) / 2))
                 ratio = np.clip(ratio, 0.25, 0.99)
