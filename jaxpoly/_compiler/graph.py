@@ -27,12 +27,15 @@ class Operation(NamedTuple):
     Attributes:
         cost: About how many arithmetic instructions it takes.
         apart: Whether it runs in a kernel of its own, on operands in memory.
+        exact: Whether its operands must each be computed just once. Two kernels may
+            round one formula differently, which spoils a test of equality.
     """
 
     function: Callable
     static: tuple = ()
     cost: int = 1
     apart: bool = False
+    exact: bool = False
 
 
 ADD, SUB, MUL, NEG = map(Operation, (lax.add, lax.sub, lax.mul, lax.neg))

@@ -105,7 +105,8 @@ class _Cutter:
                 self._readers[node].add(kernel)
         self._apart = {node for node in work if self._graph.operations[node].apart}
         self._pinned = {*outputs, *self._apart}
-        self._pinned.update(x for node in self._apart for x in graph.operands[node])
+        whole = [x for x in work if x in self._apart or self._graph.operations[x].exact]
+        self._pinned.update(x for node in whole for x in graph.operands[node])
 
     def cut(self) -> list[_Kernel]:
         """The kernels, in an order in which they can run."""

@@ -48,6 +48,10 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
+_ORDERS = {
+    (lax.eq_p, lax.max_p): Operation(lax.ge),
+    (lax.eq_p, lax.min_p): Operation(lax.le),
+}
 _LOG = Operation(stand_ins.log, cost=30)
 _POWER = Operation(stand_ins.power, cost=80)
 _POWER_BELOW = Operation(stand_ins.power_below, cost=4)
@@ -290,11 +294,24 @@ class _Scalariser:
                 known[0] is not None or len(set(nodes[1:])) == 1
             ):
                 return nodes[1 + int(known[0] or 0)]
+            if name in ("eq", "ne") and dtype.kind == "f":
+                return self._equality(operation, *nodes)
             if stands_in and graph.varying[nodes[0]]:
                 return self._stand_in(name, nodes, dtype)
             return graph.apply(operation, *nodes)
 
         return one
+
+    def _equality(self, test: Operation, a: Node, b: Node) -> Node:
+        """A test of real numbers. A maximum's derivative asks if x == max(x, y)."""
+        graph = self.graph
+        for x, extreme in ((a, b), (b, a)):
+            operation, rivals = graph.operations[extreme], graph.operands[extreme]
+            order = operation and _ORDERS.get((test.static[0], *operation.static[:1]))
+            if order and x in rivals:
+                return graph.apply(order, x, rivals[1 - rivals.index(x)])
+        is_recomputed = a != b and graph.varying[a] and graph.varying[b]
+        return graph.apply(test._replace(exact=is_recomputed), a, b)
 
     def _stand_in(self, name: str, nodes: tuple[Node, ...], dtype: Any) -> Node:
         """A sine and a cosine are found together, and xᵖ⁻¹ from xᵖ if that is known."""

@@ -380,6 +380,7 @@ def random_payoff(rng):
 
 @slow
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.filterwarnings("ignore:.*is zero on every path")
 def test_random_payoffs(seed):
     """A true Greek may be zero, so the share for bias is also of a digital's Greeks."""
     floor = 0.005 * np.array([0.02, 1.0])

@@ -62,3 +62,12 @@ def test_a_square_root_near_zero_and_a_tolerance():
     )
     assert high.converged
     assert high.value == pytest.approx(2 * 0.915966, abs=0.03)
+
+
+def test_no_path_loses_its_derivative_when_a_kernel_recomputes_a_maximums_rival():
+    def highest(y0):
+        options = {"key": KEY, "paths": 8192, "steps": 3, "track": jp.Maximum()}
+        return jp.simulate(jp.GBM(0.05, 0.25), y0, 1, **options).tracked
+
+    values, slopes = jax.jvp(highest, (100.0,), (1.0,))
+    np.testing.assert_allclose(slopes, values / 100, rtol=1e-9)
