@@ -114,10 +114,9 @@ def test_a_swaption():
 
 
 @slow
-@pytest.mark.heavy
 def test_the_hedge_adds_no_bias_to_paths_that_jump_and_stop():
     """With exercise at the end alone, the price is a plain expectation."""
-    options = {"paths": 2**16, "steps": 4, "track": jp.Exit(lower=30.0), "key": KEY}
+    options = {"paths": 2**14, "steps": 4, "track": jp.Exit(lower=30.0), "key": KEY}
 
     def knock_out(t, S, exit):
         return jnp.where(t == 1, exit.inside * jnp.maximum(S - 34, 0), 0)

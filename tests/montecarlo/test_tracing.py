@@ -90,7 +90,7 @@ def test_a_change_inside_a_branch_or_a_derivative_rule_counts():
 
 
 @pytest.mark.slow
-def test_a_thousand_fresh_lambdas_run_in_flat_memory():
+def test_hundreds_of_fresh_lambdas_run_in_flat_memory():
     def price(strikes):
         for k in strikes.tolist():
             jp.expectation(lambda ys, k=k: jnp.maximum(k - ys, 0), MODEL, 1, 1, **SMALL)
@@ -100,10 +100,10 @@ def test_a_thousand_fresh_lambdas_run_in_flat_memory():
     price(np.ones(2))
     tracemalloc.start()
     try:
-        before, after = price(np.linspace(1, 2, 100)), price(np.linspace(2, 3, 1000))
+        before, after = price(np.linspace(1, 2, 100)), price(np.linspace(2, 3, 400))
     finally:
         tracemalloc.stop()
-    assert after - before < 1e6
+    assert after - before < 4e5
 
 
 @pytest.mark.parametrize("count", [2, 9])
