@@ -380,8 +380,9 @@ def random_payoff(rng):
 
 @slow
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.filterwarnings("ignore:.*is zero on every path")
 def test_random_payoffs(seed):
     """A true Greek may be zero, so the share for bias is also of a digital's Greeks."""
     floor = 0.005 * np.array([0.02, 1.0])
-    assert_delta_and_vega(random_payoff(np.random.default_rng(seed)), floor)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*is zero on every path")  # as one may be
+        assert_delta_and_vega(random_payoff(np.random.default_rng(seed)), floor)
