@@ -29,6 +29,7 @@ def report_and_text(cli, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_price(cli):
     """The paper's model less a shift of 1%, which only scales its bonds."""
     jp.save_model("m.json", jp.IGBM(0.1, 4, 0.6), 6, shift=1, units="percent")

@@ -54,6 +54,7 @@ def no_touch_gamma(t=1.0):
     return second_difference(lambda y0: no_touch((y0, 85, SIGMA), t))
 
 
+@pytest.mark.slow
 def test_the_gamma_of_a_no_touch():
     gamma = slope(slope(lambda y0: means(jp.Survival(85), y0)))
     assert_agrees(jax.jit(gamma)(100.0), no_touch_gamma(), 0.03)

@@ -107,6 +107,7 @@ def test_with_everything_fixed_it_evaluates_the_likelihood(series):
     assert result.stderr == (0, 0, 0)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth(many):
     results = [jp.fit(each, DT) for each in many]
     z = np.array([(parameters(each) - TRUTH) / each.stderr for each in results])

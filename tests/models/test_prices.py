@@ -51,6 +51,7 @@ def test_the_fourier_price_is_the_published_one(case):
         pytest.param("jelincic", 8, 0.005, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_hestons_published_prices(case, steps, bias):
     (*parameters, rate), (price, v0), expiry, call = HESTON[case]
     found = put([*parameters, v0], expiry, price, rate, paths=2**19, steps=steps)

@@ -98,6 +98,7 @@ def test_sobol_cuts_the_standard_error_fifty_times():
 
 @pytest.mark.parametrize("sampler", ["random", "antithetic", "sobol"])
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_error_bars_cover(sampler):
     def covers(key):
         result = prices(key=key, paths=1024, steps=16, sampler=sampler)

@@ -28,6 +28,7 @@ WEAK = {
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_papers_errors_and_orders():
     study = jp.convergence(MODEL, 0.06, 5, key=KEY, paths=100_000, steps=[10, 25, 100])
     for method, expected in zip(STRONG, [1.5, 1, 1, 1, 0.5], strict=True):

@@ -125,6 +125,7 @@ def test_cpu_tuning_stays_on_the_cpu():
         pytest.param(True, "splitting", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_users_model_and_its_gradient_on_a_mesh(context, method):
     mesh, knots = jax.make_mesh((3,), ("x",)), jnp.array([0.0, 1.0])
 

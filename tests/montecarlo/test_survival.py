@@ -58,6 +58,7 @@ def test_double_barrier_wide_and_narrow():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_igbm_against_its_backward_equation():
     model = jp.IGBM(0.1, 0.04, 0.6)
     result = chance(model, 0.06, jp.Survival(0.03, 0.1), 16)

@@ -162,6 +162,7 @@ def test_derivatives_in_maturities_that_are_zero_or_repeated():
     np.testing.assert_allclose(tied[2:, 2:], apart[3, 3] * np.eye(2), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_in_saved_times_that_are_zero_or_repeated():
     sde = ito(lambda t, y: 0.5 + 0 * y, lambda t, y: 1 + 0 * y)
 

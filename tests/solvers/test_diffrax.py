@@ -70,6 +70,7 @@ def test_operator_of_integer_ones():
     ],
     ids=["tree", "unsafe"],
 )
+@pytest.mark.slow
 def test_diffraxs_own_paths(path):
     problem = Problem(lambda t, y, _: 0.0, lambda t, y, _: y / 2, 1.0)
     got = run(problem, jp.LogODE(), 0.25, path).ys[0]
@@ -176,6 +177,7 @@ def test_network_drift():
     ids=["log", "halved parabola", "splitting"],
 )
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_adapting_brings_no_bias(solver):
     """IGBM is y = G (y0 + ab ∫ 1/G) for a geometric Brownian motion G."""
 

@@ -79,6 +79,7 @@ def test_strong_order_forwards_and_backwards(name, solver):
         pytest.param(jp.Splitting(), "TIMED_ITO", 1.25, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_K_lowers_the_error_in_both_directions(solver, name, gain):
     with_K = errors(name, solver, 64, levy_area=WITH_K)
     assert np.all(with_K < errors(name, solver, 64) / gain)
@@ -130,6 +131,7 @@ def test_paper_model_is_solved_as_well_as_by_the_closed_forms():
         (jp.ParabolaODE(noise="general"), diffrax.SpaceTimeLevyArea, 2),
     ],
 )
+@pytest.mark.slow
 def test_general_noise_misses_only_the_unknown_area(solver, levy_area, degree):
     fine = solve(problems.NOT_COMMUTING, diffrax.Heun(), 512, paths=2000, cells=512)
     options = {"paths": 2000, "cells": 512, "levy_area": levy_area}
@@ -142,6 +144,7 @@ def test_general_noise_misses_only_the_unknown_area(solver, levy_area, degree):
         assert error == pytest.approx(np.sqrt(1 / steps / (8 * degree - 4)), rel=0.08)
 
 
+@pytest.mark.slow
 def test_a_low_order_inner_solver_reports_its_lower_order():
     solver = jp.LogODE(inner=diffrax.Heun(), substeps=2)
     assert solver.strong_order(None) == 1
